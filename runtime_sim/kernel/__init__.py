@@ -1,0 +1,1 @@
+"""The hardware blocks as Numba code, one in each file. `machine` joins them."""

@@ -1,0 +1,111 @@
+"""What the vector unit does to real words. Callers have checked every address."""
+
+from grammars.isa import WORD_MAX, WORD_MIN
+from grammars.jit import Array, Record, jit
+from runtime_sim.kernel.state import Op
+
+ACC_MIN, ACC_MAX = -(1 << 31), (1 << 31) - 1
+
+
+@jit
+def _saturate(core: Record, value: int) -> int:
+    held = min(max(value, ACC_MIN), ACC_MAX)
+    core.saturations += held != value
+    return held
+
+
+@jit
+def _shift_right(value: int, shift: int) -> int:
+    """Halves round up. A negative shift goes left."""
+    return (value + (1 << shift - 1)) >> shift if shift > 0 else value << -shift
+
+
+@jit
+def multiply_row(row: Array, line: Array, weight: int) -> int:
+    """`row += weight * line`, saturating. Returns how many lanes saturated."""
+    saturated = 0
+    for lane in range(len(row)):
+        total = row[lane] + weight * line[lane]
+        held = min(max(total, ACC_MIN), ACC_MAX)
+        saturated += held != total
+        row[lane] = held
+    return saturated
+
+
+@jit
+def multiply(core: Record, mac: Record, regs: Array, block: Array, line: Array, sram: Array,
+             weights: int, tap: int) -> None:  # fmt: skip
+    """One `mac`. The last lanes of the line buffer stand for the operand register."""
+    lanes, first_row, row_stride = regs[mac.lanes], regs[mac.row], regs[mac.row_stride]
+    operand = line[len(line) - lanes :]
+    for lane in range(lanes):
+        operand[lane] = line[tap + lane * core.line_stride]
+    for row in range(regs[mac.rows]):
+        weight = sram[weights + row * row_stride]
+        core.saturations += multiply_row(block[first_row + row][:lanes], operand, weight)
+
+
+@jit
+def reduce_line(core: Record, code: Record, regs: Array, row: Array, line: Array) -> None:
+    for lane in range(regs[code.lanes]):
+        word = line[regs[code.tap] + lane * core.line_stride]
+        if code.op == Op.LINE_MAX:
+            row[lane] = max(row[lane], word)
+        else:
+            row[lane] = _saturate(core, row[lane] + word)
+
+
+@jit
+def divide(code: Record, regs: Array, row: Array) -> None:
+    divisor = regs[code.by]
+    for lane in range(regs[code.lane], regs[code.lane] + regs[code.lanes]):
+        row[lane] = (2 * row[lane] + divisor) // (2 * divisor)
+
+
+@jit
+def set_block(code: Record, regs: Array, block: Array) -> None:
+    for row in range(regs[code.rows]):
+        for lane in range(regs[code.lanes]):
+            block[row, lane] = regs[code.value]
+
+
+@jit
+def load_block(core: Record, code: Record, regs: Array, block: Array, sram: Array) -> None:
+    """`acc_load` and `acc_add`. A wide value is its low word, then its high word."""
+    wide = regs[code.wide]
+    for row in range(regs[code.rows]):
+        first = regs[code.sram] + row * regs[code.row_stride]
+        for lane in range(regs[code.lanes]):
+            address = first + lane * regs[code.lane_stride] * (1 + wide)
+            value = sram[address] + 0
+            if wide:
+                value = (value & 0xFFFF) + (sram[address + 1] << 16)
+            value = _shift_right(value, -min(regs[code.shift], 31))
+            kept = block[row, lane] if code.op == Op.ACC_ADD else 0
+            block[row, lane] = _saturate(core, kept + value)
+
+
+@jit
+def store_block(core: Record, code: Record, regs: Array, block: Array, sram: Array) -> None:
+    """`acc_store`. Meeting an activation's own bound is not a saturation."""
+    low, high = max(regs[code.low], WORD_MIN), min(regs[code.high], WORD_MAX)
+    for row in range(regs[code.rows]):
+        first = regs[code.sram] + row * regs[code.row_stride]
+        for lane in range(regs[code.lanes]):
+            value = _shift_right(block[row, lane], regs[code.shift])
+            if regs[code.wide]:
+                value = _saturate(core, value)
+                sram[first + 2 * lane], sram[first + 2 * lane + 1] = value, value >> 16
+            else:
+                core.saturations += value > high == WORD_MAX or value < low == WORD_MIN
+                sram[first + lane] = min(max(value, low), high)
+
+
+@jit
+def move_runs(code: Record, regs: Array, sram: Array) -> None:
+    """`fill` and `copy`."""
+    for run in range(regs[code.runs]):
+        to = regs[code.sram] + run * regs[code.sram_stride]
+        source = regs[code.far] + run * regs[code.far_stride]
+        for word in range(regs[code.words]):
+            sram[to + word] = regs[code.value] if code.op == Op.FILL else sram[source + word]

@@ -1,0 +1,57 @@
+"""Running one step of a bundle."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from grammars.bundle import Contents
+from grammars.jit import Array
+from grammars.manifest import MeshStep
+from grammars.master import Config
+from runtime_sim.assembler import Assembly, assemble
+from runtime_sim.faults import explain
+from runtime_sim.kernel.machine import run
+from runtime_sim.monitors import MeasuredLayer, read_monitors
+from runtime_sim.power_on import Memory, power_on
+
+_FUEL = 1 << 23  # a few hundredths of a second: how long a Ctrl-C may go unnoticed
+
+
+@dataclass(frozen=True)
+class StepRun:
+    layer: MeasuredLayer
+    saturations: int
+    assembly: Assembly
+    dram_extents: Array  # the DRAM addresses that each instruction touched
+
+
+def configs_of(contents: Contents, step: MeshStep) -> list[Config]:
+    return [config for config in contents.configs if config.step == step.number]
+
+
+def run_step(
+    contents: Contents,
+    step: MeshStep,
+    memory: Memory | None = None,
+    *,
+    max_cycles: int | None = None,
+    on_events: Callable[[Array], None] | None = None,
+    keep_going: Callable[[], None] = lambda: None,
+    sum_nests: bool = True,
+) -> StepRun:
+    """Run a step from an empty network. `keep_going` is called often, and may raise to stop."""
+    manifest, configs = contents.manifest, configs_of(contents, step)
+    programs = {config.program: contents.programs[config.program] for config in configs}
+    assembly = assemble(programs.items(), sum_nests)
+    limit = max_cycles or step.cycle_limit
+    machine, noc, ends = power_on(manifest, configs, assembly, limit, memory, bool(on_events))
+    control, over = machine.control, False
+    while not over:
+        keep_going()
+        control["fuel"], control["events"] = _FUEL, 0
+        over = run(machine, noc, ends)
+        if on_events:
+            on_events(machine.events[: control["events"]].copy())
+    if control["fault"]:
+        raise explain(machine, assembly, step, manifest.target)
+    layer = read_monitors(machine, noc, step, manifest.target)
+    return StepRun(layer, int(machine.cores["saturations"].sum()), assembly, machine.dram_extents)

@@ -1,0 +1,59 @@
+"""Timing and energy of a whole bundle, without the arithmetic."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+
+from grammars.bundle import Contents
+from grammars.manifest import MeshStep
+from grammars.results import Performance
+from runtime_sim.monitors import MeasuredLayer
+from runtime_sim.step import StepRun, run_step
+from runtime_sim.trace import Trace
+from runtime_sim.twins import Twins
+
+
+def available_cpus() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def simulate(
+    contents: Contents,
+    steps: Sequence[MeshStep],
+    *,
+    trace: Trace | None = None,
+    max_cycles: int | None = None,
+    threads: int | None = None,
+    progress: Callable[[float], None] = lambda _: None,
+) -> Performance:
+    """Steps are independent, since each starts from an empty network: they run side by side."""
+    twins, stopped = Twins(contents), threading.Event()
+    layers: dict[int, MeasuredLayer] = {}
+
+    def keep_going() -> None:
+        if stopped.is_set():
+            raise CancelledError
+
+    def run(step: MeshStep) -> StepRun:
+        on_events = trace.recorder(step) if trace else None
+        return run_step(
+            contents, step, max_cycles=max_cycles, on_events=on_events, keep_going=keep_going
+        )
+
+    def run_group(group: Sequence[MeshStep]) -> None:
+        first = run(group[0])
+        layers[group[0].number] = first.layer
+        for twin in group[1:]:
+            layers[twin.number] = twins.borrow(first, group[0], twin) or run(twin).layer
+        progress(len(layers) / len(steps))
+
+    groups = [[step] for step in steps] if trace else twins.groups(steps)
+    with ThreadPoolExecutor(threads or available_cpus()) as pool:
+        try:
+            for future in [pool.submit(run_group, group) for group in groups]:
+                future.result()
+        finally:
+            stopped.set()
+            pool.shutdown(cancel_futures=True)
+    return Performance.of([layers[step.number] for step in steps], contents.manifest)

@@ -1,0 +1,98 @@
+"""A run as a trace in Chrome's JSON format, which Perfetto opens."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from grammars.jit import Array, record
+from grammars.manifest import MeshStep
+from grammars.results import Performance
+from grammars.target import Target
+from runtime_sim.kernel.state import Span
+
+DEFAULT_EVENTS = 200_000
+
+_MIXED = len(Span)
+_NAMES = ("compute", "wait", "DMA in", "DMA out", "DRAM read", "DRAM write", "mixed")
+_LAYERS, _DRAM, _FIRST_CORE = range(3)
+_SLICE = record(track="i8", span="i8", begin="i8", end="i8", busy=("i8", (len(Span),)))
+
+
+def _slices(events: Array) -> Array:
+    slices = np.zeros(len(events), _SLICE)
+    core_track = _FIRST_CORE + 2 * events["core"] + (events["span"] >= Span.DMA_IN)
+    slices["track"] = np.where(events["core"] < 0, _DRAM, core_track)
+    for name in ("span", "begin", "end"):
+        slices[name] = events[name]
+    slices["busy"][np.arange(len(events)), events["span"]] = events["end"] - events["begin"]
+    return slices
+
+
+def _merge(slices: Array, window: int) -> Array:
+    """Join the slices of a track that begin in one window, keeping the time of each kind."""
+    slices = slices[np.lexsort((slices["begin"], slices["track"]))]
+    changes = np.diff(slices["track"], prepend=-1) | np.diff(slices["begin"] // window, prepend=-1)
+    firsts = np.flatnonzero(changes)
+    merged = slices[firsts]
+    merged["end"] = np.maximum.reduceat(slices["end"], firsts)
+    merged["busy"] = np.add.reduceat(slices["busy"], firsts)
+    merged["span"][np.count_nonzero(merged["busy"], axis=1) > 1] = _MIXED
+    return merged
+
+
+class Trace:
+    """Collects each step's events. A step with more than its share has neighbours merged."""
+
+    def __init__(self, steps: Sequence[MeshStep], max_events: int = DEFAULT_EVENTS) -> None:
+        self._share = max_events // max(len(steps), 1)
+        self._slices = {step.number: np.zeros(0, _SLICE) for step in steps}
+        self._windows = dict.fromkeys(self._slices, 1)
+
+    @property
+    def merged(self) -> bool:
+        return any(window > 1 for window in self._windows.values())
+
+    def recorder(self, step: MeshStep) -> Callable[[Array], None]:
+        def add(events: Array) -> None:
+            slices = np.concatenate([self._slices[step.number], _slices(events)])
+            if len(slices) and self._windows[step.number] > 1:
+                slices = _merge(slices, self._windows[step.number])
+            while len(slices) > self._share and self._windows[step.number] <= slices["end"].max():
+                self._windows[step.number] *= 2
+                slices = _merge(slices, self._windows[step.number])
+            self._slices[step.number] = slices
+
+        return add
+
+    def _events(self, performance: Performance, target: Target) -> Iterator[dict[str, Any]]:
+        def event(name: str, track: int, begin: float, end: float, **args: float) -> dict[str, Any]:
+            start, stop = (round(cycle / target.noc.clock_mhz, 4) for cycle in (begin, end))
+            times = {"ts": start, "dur": round(stop - start, 4)}
+            return {"name": name, "ph": "X", "pid": 1, "tid": track + 1, **times, "args": args}
+
+        start = 0.0
+        for layer, slices in zip(performance.layers, self._slices.values(), strict=True):
+            end = start + layer.cycles * target.clock_ratio
+            yield event(layer.name, _LAYERS, start, end, cycles=layer.cycles)
+            for track, span, first, last, busy in slices.tolist():
+                shares = {
+                    f"{_NAMES[kind]} %": round(100 * float(cycles) / (last - first), 1)
+                    for kind, cycles in enumerate(busy)
+                    if 0 < cycles < last - first
+                }
+                yield event(_NAMES[span], track, start + first, start + last, **shares)
+            start = end
+
+    def to_json(self, performance: Performance, target: Target) -> dict[str, Any]:
+        tracks = ["layers", "DRAM"]
+        for index, position in enumerate(target.mesh.core_positions):
+            tracks += [f"core {index} {position}", f"core {index} DMA"]
+        names = [
+            {"name": "thread_name", "ph": "M", "pid": 1, "tid": track, "args": {"name": name}}
+            for track, name in enumerate(tracks, 1)
+        ]
+        return {
+            "displayTimeUnit": "ns",
+            "traceEvents": [*names, *self._events(performance, target)],
+        }

@@ -1,0 +1,107 @@
+"""Steps that take the same time: the same programs and parameters, but for what cannot matter.
+
+Two kinds of parameter cannot. One kind is only a shift or a bound of the arithmetic. The other
+is only added to DRAM addresses, and the DRAM interface is equally fast at all of them.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from grammars.bundle import Contents
+from grammars.expr import Binary, Expr, Var, variables
+from grammars.isa import SHIFT_MAX, SHIFT_MIN
+from grammars.manifest import MeshStep
+from grammars.program import Instruction, Let, Loop, Program, walk
+from runtime_sim.kernel.state import NEVER, Op
+from runtime_sim.monitors import MeasuredLayer
+from runtime_sim.step import StepRun, configs_of
+
+
+@dataclass(frozen=True)
+class Roles:
+    shifts: frozenset[str]
+    timeless: frozenset[str]
+    bases: Sequence[str | None]  # the base of each DRAM instruction, in program order
+
+
+def _first_term(expr: Expr) -> tuple[Expr, set[str]]:
+    """The leftmost term of a sum, and the names in its other terms."""
+    if isinstance(expr, Binary) and expr.op in "+-":
+        first, others = _first_term(expr.left)
+        return first, others | variables(expr.right)
+    return expr, set()
+
+
+def _roles(program: Program) -> Roles:
+    timed: set[str] = set()
+    shifts: set[str] = set()
+    bases: list[str | None] = []
+    for statement in walk(program.body):
+        if not isinstance(statement, Instruction):
+            timed |= {name for expr in statement.expressions for name in variables(expr)}
+            timed |= {statement.name} if isinstance(statement, Let | Loop) else set()
+            continue
+        for operand, expr in statement.operands.items():
+            if operand == "dram":
+                first, others = _first_term(expr)
+                bases.append(first.name if isinstance(first, Var) else None)
+                timed |= others if isinstance(first, Var) else variables(expr)
+            elif operand in ("shift", "low", "high") and isinstance(expr, Var):
+                shifts |= {expr.name} if operand == "shift" else set()
+            else:
+                timed |= variables(expr)
+    return Roles(frozenset(shifts), frozenset(program.params) - timed, bases)
+
+
+def _fingerprint(program: Program) -> str:
+    return repr(
+        [(type(s), s.expressions, getattr(s, "name", ""), s.line) for s in walk(program.body)]
+    )
+
+
+class Twins:
+    """Groups a bundle's steps, and lends one step's run to the others of its group."""
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        self._roles = {name: _roles(program) for name, program in contents.programs.items()}
+
+    def _key(self, step: MeshStep) -> Hashable:
+        configs = configs_of(self._contents, step)
+        if len({config.program for config in configs}) != 1:
+            return step.number
+        program, roles = (
+            self._contents.programs[configs[0].program],
+            self._roles[configs[0].program],
+        )
+        timeless = {tuple(config.params[name] for name in roles.timeless) for config in configs}
+        if len(timeless) > 1:
+            return step.number
+        timed = [name for name in program.params if name not in roles.timeless]
+        settings = tuple((c.core, *(c.params[name] for name in timed)) for c in configs)
+        return program.params, _fingerprint(program), settings, step.cycle_limit, step.zero_macs
+
+    def groups(self, steps: Sequence[MeshStep]) -> list[list[MeshStep]]:
+        groups: dict[Hashable, list[MeshStep]] = {}
+        for step in steps:
+            groups.setdefault(self._key(step), []).append(step)
+        return list(groups.values())
+
+    def _moved_extents(self, run: StepRun, ran: MeshStep, twin: MeshStep) -> Iterator[int]:
+        old, new = (configs_of(self._contents, step)[0] for step in (ran, twin))
+        ops = run.assembly.code["op"]
+        extents = run.dram_extents[(ops == Op.DMA_LOAD) | (ops == Op.DMA_STORE)].tolist()
+        for base, (low, high) in zip(self._roles[new.program].bases, extents, strict=True):
+            if low != NEVER:
+                offset = new.params[base] - old.params[base] if base in new.params else 0
+                yield from (low + offset, high + offset)
+
+    def borrow(self, run: StepRun, ran: MeshStep, twin: MeshStep) -> MeasuredLayer | None:
+        """The twin's result, or None if its own parameters would make it fault."""
+        config, size = configs_of(self._contents, twin)[0], self._contents.manifest.dram_words
+        shifts = (config.params.get(name, 0) for name in self._roles[config.program].shifts)
+        if not all(SHIFT_MIN <= shift <= SHIFT_MAX for shift in shifts):
+            return None
+        if not all(0 <= address <= size for address in self._moved_extents(run, ran, twin)):
+            return None
+        return replace(run.layer, name=twin.name, nodes=twin.nodes)
