@@ -17,7 +17,6 @@ Params = ParamSpec("Params")
 Result = TypeVar("Result")
 
 Record: TypeAlias = Any  # one element of a structured array, whose fields are attributes
-Array: TypeAlias = np.ndarray[Any, Any]
 
 # Kernels never allocate, so they can do without reference counts, which would dominate them.
 _OPTIONS = {"_nrt": False, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}

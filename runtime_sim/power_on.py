@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from grammars.isa import DMA_QUEUE_DEPTH
-from grammars.jit import Array, Record
+from grammars.arrays import Array
+from grammars.jit import Record
 from grammars.manifest import Manifest
 from grammars.master import Config
 from grammars.packets import config_words, packet_words

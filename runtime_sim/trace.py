@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from grammars.jit import Array, record
+from grammars.arrays import Array
+from grammars.jit import record
 from grammars.manifest import MeshStep
 from grammars.results import Performance
 from grammars.target import Target

@@ -1,7 +1,8 @@
 """What the vector unit does to real words. Callers have checked every address."""
 
 from grammars.isa import WORD_MAX, WORD_MIN
-from grammars.jit import Array, Record, jit
+from grammars.arrays import Array
+from grammars.jit import Record, jit
 from runtime_sim.kernel.state import Op
 
 ACC_MIN, ACC_MAX = -(1 << 31), (1 << 31) - 1

@@ -5,7 +5,8 @@ A write is finished when its last flit has been injected. Peers' reads are answe
 """
 
 from grammars.isa import DMA_QUEUE_DEPTH, SIGNAL_DEPTH
-from grammars.jit import Array, Record, jit
+from grammars.arrays import Array
+from grammars.jit import Record, jit
 from grammars.packets import NOTICE_FLITS, OVERHEAD_FLITS, REQUEST_FLITS, Kind
 from runtime_sim.kernel.dma import move_words
 from runtime_sim.kernel.hazards import is_inbound

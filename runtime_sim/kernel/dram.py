@@ -1,6 +1,7 @@
 """The DRAM interface: one bus, held for a packet at a time. Writes go first, reads in order."""
 
-from grammars.jit import Array, Record, jit
+from grammars.arrays import Array
+from grammars.jit import Record, jit
 from grammars.packets import Kind
 from runtime_sim.kernel.dmani import data_flits
 from runtime_sim.kernel.noc import LOCAL, NONE, PORTS, Noc, inject

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grammars.jit import Array, Record, jit, record
+from grammars.arrays import Array
+from grammars.jit import Record, jit, record
 from grammars.target import Target
 
 EAST, WEST, NORTH, SOUTH, LOCAL = range(5)

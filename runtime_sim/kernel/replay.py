@@ -1,6 +1,7 @@
 """The NoC alone, driven by a list of packets."""
 
-from grammars.jit import Array, jit, kernel, record
+from grammars.arrays import Array
+from grammars.jit import jit, kernel, record
 from runtime_sim.kernel.noc import Noc, advance, can_inject, inject, recycle
 
 NEVER = 1 << 62

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from grammars.expr import OPERATORS
 from grammars.isa import INSTRUCTIONS, SIGNAL_DEPTH
-from grammars.jit import Array, Record, jit, record
+from grammars.arrays import Array
+from grammars.jit import Record, jit, record
 
 NEVER = 1 << 62
 

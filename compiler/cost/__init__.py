@@ -1,0 +1,1 @@
+"""What a mapping costs. Nothing here is shared with the simulator."""

@@ -1,0 +1,130 @@
+"""An ONNX graph in normal form: sorted, in float32, with its constants folded and shapes known."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import NodeProto, helper, numpy_helper
+
+from compiler.frontend.load import MAX_MODEL_BYTES
+from compiler.ir.layers import Shape
+from grammars.arrays import Array, Arrays
+from grammars.errors import InputError
+from grammars.manifest import Port
+from grammars.onnx_tools import IR_VERSION, evaluate, reads
+
+FIRST_CONSTANT_OF_SHAPE_OPSET = 9
+_SMALL = 1024
+
+
+def operator(node: NodeProto) -> str:
+    """The node's type, prefixed with its domain unless that is ONNX's own."""
+    return node.op_type if node.domain in ("", "ai.onnx") else f"{node.domain}.{node.op_type}"
+
+
+def attribute(node: NodeProto, name: str, default: Any = None) -> Any:
+    for candidate in node.attribute:
+        if candidate.name == name:
+            value = helper.get_attribute_value(candidate)
+            return value.decode(errors="replace") if isinstance(value, bytes) else value
+    return default
+
+
+def input_of(node: NodeProto, index: int) -> str:
+    """The name of an optional input, or an empty string."""
+    return node.input[index] if index < len(node.input) else ""
+
+
+def distinct(array: Array) -> Array:
+    """An array without the copies that broadcasting made."""
+    return array[(..., *(slice(None) if stride else slice(1) for stride in array.strides))]
+
+
+class Names:
+    """Hands out names that nothing else has."""
+
+    def __init__(self, taken: Iterable[str] = ()) -> None:
+        self._taken = set(taken)
+
+    def fresh(self, wanted: str) -> str:
+        name, number = wanted, 1
+        while name in self._taken:
+            number += 1
+            name = f"{wanted}_{number}"
+        self._taken.add(name)
+        return name
+
+
+def tensor_names(nodes: Iterable[NodeProto]) -> Names:
+    return Names(name for node in nodes for name in (*node.input, *node.output))
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    nodes: tuple[NodeProto, ...]
+    inputs: tuple[Port, ...]
+    outputs: tuple[str, ...]
+    constants: Mapping[str, Array]
+    shapes: Mapping[str, Shape]  # of the float tensors whose shape is fixed
+    opsets: tuple[onnx.OperatorSetIdProto, ...]
+    missing: tuple[str, ...]  # the file's weights that have no data
+    placeholders: frozenset[str]  # constants that stand in for them, or were computed from them
+
+    @cached_property
+    def consumers(self) -> Mapping[str, list[NodeProto]]:
+        consumers = defaultdict(list)
+        for node in self.nodes:
+            for name in reads(node):
+                consumers[name].append(node)
+        return consumers
+
+    def has_one_use(self, tensor: str) -> bool:
+        return len(self.consumers[tensor]) == 1 and tensor not in self.outputs
+
+    def setting(self, node: NodeProto, name: str, index: int, default: Any = None) -> Any:
+        """A value that old opsets give as an attribute and new ones as an input.
+
+        None if that input is computed at run time.
+        """
+        if source := input_of(node, index):
+            return self.constants.get(source)
+        return attribute(node, name, default)
+
+    def run(self, inputs: Arrays, outputs: Iterable[str]) -> dict[str, Array]:
+        """Any tensors of the graph, in float, from ONNX Runtime."""
+        return evaluate(self.nodes, {**self.constants, **inputs}, outputs, self.opsets)
+
+    def to_onnx(self) -> onnx.ModelProto:
+        """The graph as a model. Placeholders become inputs, and uniform tensors stay small."""
+        model = helper.make_model(
+            onnx.GraphProto(name="model"), opset_imports=self.opsets, ir_version=IR_VERSION
+        )
+        graph, names = model.graph, tensor_names(self.nodes)
+        ports = [(port.name, np.dtype(port.dtype), port.shape) for port in self.inputs]
+        opset = max(entry.version for entry in self.opsets if not entry.domain)
+        stored_bytes = 0
+        for name, value in self.constants.items():
+            uniform = value.size > _SMALL and distinct(value).size == 1
+            if name in self.placeholders:
+                ports.append((name, value.dtype, value.shape))
+            elif uniform and opset >= FIRST_CONSTANT_OF_SHAPE_OPSET:
+                shape = numpy_helper.from_array(np.array(value.shape), names.fresh(f"{name}_shape"))
+                fill = numpy_helper.from_array(distinct(value).reshape(1))
+                graph.initializer.append(shape)
+                graph.node.append(
+                    helper.make_node("ConstantOfShape", [shape.name], [name], value=fill)
+                )
+            elif (stored_bytes := stored_bytes + value.nbytes) > MAX_MODEL_BYTES:
+                raise InputError("the weights, in float32, are past the limit of 2 GB")
+            else:
+                graph.initializer.append(numpy_helper.from_array(value, name))
+        for name, dtype, dims in ports:
+            element = helper.np_dtype_to_tensor_dtype(dtype)
+            graph.input.append(helper.make_tensor_value_info(name, element, dims))
+        graph.node.extend(self.nodes)
+        graph.output.extend(helper.make_empty_tensor_value_info(name) for name in self.outputs)
+        return model

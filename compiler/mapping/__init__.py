@@ -1,0 +1,1 @@
+"""Choosing a plan for every layer, with PuLP."""

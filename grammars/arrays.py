@@ -1,0 +1,73 @@
+"""Users' arrays: reading them safely, and checking them against a model's inputs."""
+
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from grammars.errors import InputError, suggest
+from grammars.isa import WORD_MAX, WORD_MIN
+from grammars.manifest import Port
+
+Array: TypeAlias = np.ndarray[Any, Any]
+Arrays: TypeAlias = Mapping[str, Array]
+
+MAX_FILE_BYTES = 8 << 30
+
+
+def read_arrays(path: Path, ports: Sequence[Port]) -> dict[str, Array]:
+    """The arrays of an .npz file, or the array of an .npy file for a model with one input."""
+    hint = f"save it with numpy.savez(FILE, **{{{ports[0].name!r}: array}})" if ports else ""
+    try:
+        loaded = np.load(path, allow_pickle=False)
+        if isinstance(loaded, np.ndarray):
+            if len(ports) != 1:
+                raise InputError(f"{path} holds one array, but there are {len(ports)} inputs", hint)
+            return {ports[0].name: loaded}
+        with loaded:
+            if sum(entry.file_size for entry in loaded.zip.infolist()) > MAX_FILE_BYTES:
+                raise InputError(f"{path} unpacks past the limit of {MAX_FILE_BYTES >> 30} GB")
+            return {name: loaded[name] for name in loaded.files}
+    except OSError as cause:
+        raise InputError(f"cannot read {path}: {cause.strerror or cause}") from None
+    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error):
+        message = f"{path} is not an .npz file of plain arrays (pickled objects are never loaded)"
+        raise InputError(message, hint) from None
+
+
+def as_inputs(arrays: Arrays, ports: Sequence[Port]) -> dict[str, Array]:
+    """One finite array for each input, of that input's type. Shapes are the caller's to check."""
+    names = [port.name for port in ports]
+    for name in arrays:
+        if name not in names:
+            raise InputError(f"the model has no input {name!r}", suggest(name, names))
+    inputs = {}
+    for port in ports:
+        if port.name not in arrays:
+            raise InputError(f"input {port.name!r} is missing; its shape is {port.shape}")
+        array = np.asarray(arrays[port.name])
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"input {port.name!r} holds {array.dtype}, not real numbers")
+        with np.errstate(all="ignore"):
+            inputs[port.name] = converted = array.astype(port.dtype)
+        if not (np.isfinite(array).all() and np.isfinite(converted).all()):
+            raise InputError(f"input {port.name!r} holds NaN or infinity")
+        if converted.dtype.kind != "f" and not np.array_equal(converted, array):
+            raise InputError(f"input {port.name!r} holds values that are not {port.dtype}")
+    return inputs
+
+
+def to_words(values: Array, fraction_bits: int) -> tuple[Array, int]:
+    """Floats as 16-bit fixed point, and how many of them did not fit."""
+    with np.errstate(over="ignore"):
+        scaled = np.rint(np.ldexp(values, fraction_bits))
+    fitting = np.count_nonzero((scaled >= WORD_MIN) & (scaled <= WORD_MAX))
+    words = np.nan_to_num(scaled).clip(WORD_MIN, WORD_MAX).astype(np.int16)
+    return words, int(scaled.size - fitting)
+
+
+def from_words(words: Array, fraction_bits: int) -> Array:
+    return np.asarray(np.ldexp(words.astype(np.float32), -fraction_bits))
