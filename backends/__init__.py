@@ -1,0 +1,1 @@
+"""Emitters that turn a compiled network into the files of a bundle."""

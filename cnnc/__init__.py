@@ -1,0 +1,44 @@
+"""Compile ONNX convolutional networks for a many-core mesh, and simulate them.
+
+The names in `__all__` are the public API. They load on first use, so that the command line
+starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cnnc.api import Bundle, compile, load, run, simulate, verify
+    from cnnc.verification.result import Verification
+    from grammars.errors import BundleError, CnncError, InputError, MappingError, SimulationError
+    from grammars.results import LayerResult, Performance, Total
+
+__all__ = [
+    "Bundle",
+    "BundleError",
+    "CnncError",
+    "InputError",
+    "LayerResult",
+    "MappingError",
+    "Performance",
+    "SimulationError",
+    "Total",
+    "Verification",
+    "compile",
+    "load",
+    "run",
+    "simulate",
+    "verify",
+]
+
+_MODULES = ("grammars.errors", "grammars.results", "cnnc.verification.result", "cnnc.api")
+
+
+def __getattr__(name: str) -> object:
+    if name in __all__:
+        return next(getattr(m, name) for m in map(import_module, _MODULES) if hasattr(m, name))
+    raise AttributeError(f"module 'cnnc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -4,7 +4,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 
@@ -38,6 +38,14 @@ def read_arrays(path: Path, ports: Sequence[Port]) -> dict[str, Array]:
         raise InputError(message, hint) from None
 
 
+def write_arrays(file: BinaryIO, arrays: Arrays) -> None:
+    """An .npz file. `numpy.savez` would mistake some tensor names for its own arguments."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
+
+
 def as_inputs(arrays: Arrays, ports: Sequence[Port]) -> dict[str, Array]:
     """One finite array for each input, of that input's type. Shapes are the caller's to check."""
     names = [port.name for port in ports]
@@ -57,6 +65,15 @@ def as_inputs(arrays: Arrays, ports: Sequence[Port]) -> dict[str, Array]:
             raise InputError(f"input {port.name!r} holds NaN or infinity")
         if converted.dtype.kind != "f" and not np.array_equal(converted, array):
             raise InputError(f"input {port.name!r} holds values that are not {port.dtype}")
+    return inputs
+
+
+def exact_inputs(arrays: Arrays, ports: Sequence[Port]) -> dict[str, Array]:
+    inputs = as_inputs(arrays, ports)
+    for port in ports:
+        if (shape := inputs[port.name].shape) != port.shape:
+            hint = "compile with --input-shape for another batch or size"
+            raise InputError(f"input {port.name!r} has the shape {shape}, not {port.shape}", hint)
     return inputs
 
 

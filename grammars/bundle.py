@@ -1,5 +1,6 @@
 """Opening a bundle: every file is parsed and checked before anything runs."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,18 +19,28 @@ DRAM_IMAGE = "dram.bin"
 MAPPING = "mapping.json"
 MODEL = "model.onnx"
 SAMPLE = "sample.npz"
+COMMITTED = ".cnnc-committed"  # a new bundle whose files have not all been moved in yet
 
 
 def program_file(name: str) -> str:
     return f"programs/{name}.asip"
 
 
+def _locate(folder: Path, name: str) -> Path:
+    newer = folder / COMMITTED / name
+    return newer if os.path.lexists(newer) else folder / name
+
+
+def has_member(folder: Path, name: str) -> bool:
+    return os.path.lexists(_locate(folder, name))
+
+
 def member(folder: Path, name: str) -> Path:
     """A file that a bundle must have, and that must lie inside it."""
-    path = folder / name
+    path = _locate(folder, name)
     if not path.resolve().is_relative_to(folder.resolve()):
         raise BundleError(f"{name!r} leads outside the bundle {folder}")
-    if not path.is_file():
+    if not os.path.isfile(path):  # noqa: PTH113 (a name that is too long is no file either)
         raise BundleError(f"the bundle {folder} lacks {name}", "compile the model again")
     return path
 
@@ -45,11 +56,14 @@ class Contents:
 
 
 def read_manifest(folder: Path) -> Manifest:
-    if not (folder / MANIFEST).exists():
+    if not has_member(folder, MANIFEST):
         cause = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
         hint = "make one with: cnnc MODEL.onnx --target mesh5x5 -o DIR"
         raise BundleError(f"{folder} is not a bundle: {cause}", hint)
-    path = member(folder, MANIFEST)
+    return manifest_in(member(folder, MANIFEST))
+
+
+def manifest_in(path: Path) -> Manifest:
     data = read_json(path, BundleError)
     version = data.get("format_version") if isinstance(data, dict) else None
     if not isinstance(version, int) or version < 1:

@@ -30,6 +30,7 @@ class Piece(Schema):
     channels: tuple[Count, Count]
     pixels: tuple[Count, Count]
     stride: Count
+    image_stride: Count
 
 
 class Tensor(Schema):

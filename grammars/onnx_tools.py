@@ -1,7 +1,8 @@
 """Running ONNX nodes in ONNX Runtime, for calibration, host steps and the float reference."""
 
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import onnx
@@ -39,26 +40,19 @@ def _declare(name: str, value: Any) -> onnx.ValueInfoProto:
     return helper.make_tensor_value_info(name, element, value.shape)
 
 
-def evaluate(
+def _session(
     nodes: Sequence[onnx.NodeProto],
-    values: Mapping[str, Any],
+    given: Mapping[str, Any],
     outputs: Iterable[str],
     opsets: Iterable[onnx.OperatorSetIdProto],
-) -> dict[str, Any]:
-    """The `outputs` of `nodes`, given the `values` that they read."""
-    wanted = list(dict.fromkeys(outputs))
-    computed = [name for name in wanted if name not in values]
-    if not computed:
-        return {name: values[name] for name in wanted}
-    given = {name: values[name] for node in nodes for name in reads(node) if name in values}
-    # NumPy has no narrow types of its own, so those tensors go in the model and not in the feed.
+) -> Any:
+    # Types that NumPy lacks cannot be fed, so those tensors go in the model.
     narrow = {k: v for k, v in given.items() if not isinstance(v, list) and v.dtype.isbuiltin == 2}
-    feed = {name: value for name, value in given.items() if name not in narrow}
     graph = helper.make_graph(
         nodes,
         "nodes",
-        [_declare(name, value) for name, value in feed.items()],
-        [helper.make_empty_tensor_value_info(name) for name in computed],
+        [_declare(name, value) for name, value in given.items() if name not in narrow],
+        [helper.make_empty_tensor_value_info(name) for name in outputs],
         [onnx.numpy_helper.from_array(value, name) for name, value in narrow.items()],
     )
     model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
@@ -66,13 +60,40 @@ def evaluate(
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.log_severity_level = 4
     options.enable_cpu_mem_arena = False
-    options.intra_op_num_threads = 1  # the same sums, and so the same scales, on every machine
-    try:
-        session = onnxruntime.InferenceSession(
-            model.SerializeToString(), options, providers=["CPUExecutionProvider"]
-        )
-        results = dict(zip(computed, session.run(computed, feed), strict=True))
-    except Exception as cause:  # ONNX Runtime's exceptions have no common base
-        reason = " ".join(str(cause).split()).split(" : ", 3)[-1]
-        raise InputError(f"ONNX Runtime cannot run the model: {reason[:600]}") from None
-    return {name: values[name] if name in values else results[name] for name in wanted}
+    options.intra_op_num_threads = 1  # the same sums, and so the same scales, on any CPU count
+    providers = ["CPUExecutionProvider"]
+    return onnxruntime.InferenceSession(model.SerializeToString(), options, providers=providers)
+
+
+def evaluate_each(
+    nodes: Sequence[onnx.NodeProto],
+    constants: Mapping[str, Any],
+    feeds: Iterable[Mapping[str, Any]],
+    outputs: Iterable[str],
+    opsets: Iterable[onnx.OperatorSetIdProto],
+) -> Iterator[dict[str, Any]]:
+    """The `outputs` of `nodes` for each of several feeds, which all have the same shapes."""
+    wanted, session = list(dict.fromkeys(outputs)), None
+    for feed in feeds:
+        values = ChainMap(dict(feed), cast(dict[str, Any], constants))
+        computed = [name for name in wanted if name not in values]
+        given = {name: values[name] for node in nodes for name in reads(node) if name in values}
+        try:
+            if computed:
+                session = session or _session(nodes, given, computed, opsets)
+                fed = {port.name: given[port.name] for port in session.get_inputs()}
+                values.update(zip(computed, session.run(computed, fed), strict=True))
+        except Exception as cause:  # ONNX Runtime's exceptions have no common base
+            reason = " ".join(str(cause).split()).split(" : ", 3)[-1]
+            raise InputError(f"ONNX Runtime cannot run the model: {reason[:600]}") from None
+        yield {name: values[name] for name in wanted}
+
+
+def evaluate(
+    nodes: Sequence[onnx.NodeProto],
+    values: Mapping[str, Any],
+    outputs: Iterable[str],
+    opsets: Iterable[onnx.OperatorSetIdProto],
+) -> dict[str, Any]:
+    """The `outputs` of `nodes`, given the `values` that they read."""
+    return next(evaluate_each(nodes, values, [{}], outputs, opsets))

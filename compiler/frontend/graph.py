@@ -1,7 +1,7 @@
 """An ONNX graph in normal form: sorted, in float32, with its constants folded and shapes known."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from compiler.ir.layers import Shape
 from grammars.arrays import Array, Arrays
 from grammars.errors import InputError
 from grammars.manifest import Port
-from grammars.onnx_tools import IR_VERSION, evaluate, reads
+from grammars.onnx_tools import IR_VERSION, evaluate_each, reads
 
 FIRST_CONSTANT_OF_SHAPE_OPSET = 9
 _SMALL = 1024
@@ -94,9 +94,9 @@ class Graph:
             return self.constants.get(source)
         return attribute(node, name, default)
 
-    def run(self, inputs: Arrays, outputs: Iterable[str]) -> dict[str, Array]:
-        """Any tensors of the graph, in float, from ONNX Runtime."""
-        return evaluate(self.nodes, {**self.constants, **inputs}, outputs, self.opsets)
+    def run(self, samples: Iterable[Arrays], outputs: Iterable[str]) -> Iterator[dict[str, Array]]:
+        """Any tensors of the graph for each sample, in float, from ONNX Runtime."""
+        return evaluate_each(self.nodes, self.constants, samples, outputs, self.opsets)
 
     def to_onnx(self) -> onnx.ModelProto:
         """The graph as a model. Placeholders become inputs, and uniform tensors stay small."""

@@ -199,7 +199,13 @@ class _Lowering:
         shapes = {name: self.graph.shapes[self.copies.get(name, name)] for name in stored}
         free_nodes = tuple(self.free_nodes)
         return Network(
-            tuple(steps), self.graph.outputs, shapes, self.aliases, self.copies, free_nodes
+            tuple(steps),
+            tuple(port.name for port in self.graph.inputs),
+            self.graph.outputs,
+            shapes,
+            self.aliases,
+            self.copies,
+            free_nodes,
         )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import cached_property
 from math import inf, prod
 from typing import Any
 
@@ -69,12 +70,14 @@ class Axis:
     def is_pointwise(self) -> bool:
         return self == Axis(self.size, self.size)
 
-    def elements_read(self) -> Array:
-        """How many taps fall on each element that any falls on."""
-        taps = np.arange(self.kernel) * self.dilation - self.pad
-        hits = (np.arange(self.out)[:, None] * self.stride + taps).ravel()
-        real = (hits >= 0) & (hits < self.size * self.upsample) & (hits % self.upsample == 0)
-        return np.unique(hits[real], return_counts=True)[1]
+    @property
+    def elements_read(self) -> int:
+        """How many stored elements lie under some tap."""
+        touched = np.zeros(self.reach(self.out), bool)
+        for tap in range(0, self.span, self.dilation):
+            touched[tap :: self.stride][: self.out] = True
+        stored = self.pad + np.arange(self.size) * self.upsample
+        return int(touched[stored[(stored >= 0) & (stored < len(touched))]].sum())
 
 
 @dataclass(frozen=True)
@@ -191,13 +194,14 @@ class Alias:
 @dataclass(frozen=True)
 class Network:
     steps: tuple[Layer | Host, ...]
+    inputs: tuple[str, ...]
     outputs: tuple[str, ...]
     shapes: Mapping[str, Shape]  # of every tensor that the mesh stores
     aliases: Mapping[str, Alias]
     copies: Mapping[str, str]  # tensors that the model lacks, and the ones that they equal
     free_nodes: tuple[str, ...]
 
-    @property
+    @cached_property
     def layers(self) -> list[Layer]:
         return [step for step in self.steps if isinstance(step, Layer)]
 

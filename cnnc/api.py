@@ -1,0 +1,211 @@
+"""The Python API. docs/api.md describes it."""
+
+import json
+import logging
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from cnnc.verification.result import DEFAULT_TOLERANCE, Verification
+from grammars.arrays import Array, Arrays, read_arrays
+from grammars.bundle import read_bundle, read_manifest
+from grammars.errors import InputError, suggest
+from grammars.manifest import Manifest, MeshStep, Port
+from grammars.results import Performance
+from grammars.target import load_target
+
+if TYPE_CHECKING:
+    import onnx
+
+    from compiler.driver import Dump
+
+PathLike = str | os.PathLike[str]
+Progress = Callable[[float], None]  # told the share of the work that is done
+Name = TypeVar("Name", bound=StrEnum)
+
+log = logging.getLogger("cnnc")
+
+
+def _silent(_: float) -> None:
+    """Progress that nobody watches."""
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """A compiled network in a folder. Each use reads the files afresh, edits and all."""
+
+    path: Path
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    @property
+    def predicted(self) -> Performance:
+        """The compiler's figures, from `mapping.json`."""
+        from backends.mapping_file import read_mapping
+
+        manifest = read_manifest(self.path)
+        return read_mapping(self.path, manifest).performance(manifest)
+
+
+def _named(kind: type[Name], name: str) -> Name:
+    try:
+        return kind(name)
+    except ValueError:
+        raise InputError(
+            f"unknown {kind.__name__.lower()} {name!r}", suggest(str(name), map(str, kind))
+        ) from None
+
+
+def _arrays(source: Arrays | PathLike, ports: Sequence[Port]) -> Arrays:
+    if isinstance(source, str | os.PathLike):
+        return read_arrays(Path(source), ports)
+    if not isinstance(source, Mapping):
+        raise InputError(
+            "give arrays as a mapping from input names, or as the path of an .npz file"
+        )
+    return source
+
+
+def compile(
+    model: "PathLike | onnx.ModelProto",
+    target: PathLike = "mesh5x5",
+    output: PathLike | None = None,
+    *,
+    strategy: str = "best",
+    objective: str = "min-comp",
+    conv_only: bool = False,
+    overrides: Mapping[str, object] | None = None,
+    input_shapes: Mapping[str, Sequence[int]] | None = None,
+    calibration: Arrays | PathLike | None = None,
+    mapping: Mapping[str, Any] | PathLike | None = None,
+    max_seconds: float | None = None,
+    max_energy_pj: float | None = None,
+    dump_ir: "Dump | None" = None,
+) -> Bundle:
+    """Compile a model into the folder `output`, which defaults to `build/<model>-<target>`."""
+    from backends.emit import write_bundle
+    from backends.render import safe_name
+    from compiler.driver import compile_graph
+    from compiler.frontend.load import read_model
+    from compiler.frontend.normalise import normalise
+    from compiler.mapping.goal import Goal, Objective, Strategy
+    from compiler.mapping.pins import read_pins
+
+    machine = load_target(os.fspath(target), overrides)
+    goal = Goal(
+        _named(Strategy, strategy), _named(Objective, objective), max_seconds, max_energy_pj
+    )
+    pins = (
+        {}
+        if mapping is None
+        else read_pins(mapping if isinstance(mapping, Mapping) else Path(mapping))
+    )
+    shapes = {name: tuple(map(int, shape)) for name, shape in (input_shapes or {}).items()}
+    if isinstance(model, str | os.PathLike):
+        name = stem = Path(model).stem
+        graph = normalise(read_model(Path(model)), Path(model), shapes)
+    else:
+        name, graph = model.graph.name or "model", normalise(model, None, shapes)
+        stem = safe_name(name)
+    samples = None if calibration is None else _arrays(calibration, graph.inputs)
+    compiled = compile_graph(graph, machine, goal, conv_only, samples, pins, dump_ir)
+    folder = Path(output if output is not None else f"build/{stem}-{Path(target).stem}")
+    write_bundle(compiled, name.encode(errors="replace").decode(), folder)
+    return Bundle(folder)
+
+
+def load(path: PathLike) -> Bundle:
+    """Open a bundle, and check that its files parse and agree."""
+    return Bundle(read_bundle(Path(path)).folder)
+
+
+def _steps(manifest: Manifest, layers: Sequence[str]) -> list[MeshStep]:
+    steps = manifest.mesh_steps
+    for name in layers:
+        if not any(name in (step.name, *step.nodes) for step in steps):
+            raise InputError(
+                f"there is no layer {name!r} on the mesh",
+                suggest(name, (step.name for step in steps)),
+            )
+    return [step for step in steps if not layers or {step.name, *step.nodes}.intersection(layers)]
+
+
+def simulate(
+    bundle: PathLike,
+    *,
+    layers: Sequence[str] = (),
+    trace: PathLike | None = None,
+    max_cycles: int | None = None,
+    progress: Progress = _silent,
+) -> Performance:
+    """Measure time, traffic and energy, of all layers or of the named ones."""
+    from backends.atomic import replacing
+    from runtime_sim import timing
+    from runtime_sim.trace import Trace
+
+    contents = read_bundle(Path(bundle))
+    steps = _steps(contents.manifest, [layers] if isinstance(layers, str) else layers)
+    if trace is None:
+        return timing.simulate(contents, steps, max_cycles=max_cycles, progress=progress)
+    with replacing(Path(trace)) as file:
+        recording = Trace(steps)
+        performance = timing.simulate(
+            contents, steps, trace=recording, max_cycles=max_cycles, progress=progress
+        )
+        file.write(
+            json.dumps(
+                recording.to_json(performance, contents.manifest.target), separators=(",", ":")
+            ).encode()
+        )
+    if recording.merged:
+        log.warning(
+            "neighbouring events were merged to keep the trace small; one --layer shows finer detail"
+        )
+    return performance
+
+
+def run(
+    bundle: PathLike,
+    inputs: Arrays | PathLike,
+    *,
+    max_cycles: int | None = None,
+    progress: Progress = _silent,
+) -> dict[str, Array]:
+    """Infer on the simulated machine. Arrays are keyed by their ONNX names."""
+    from runtime_sim.host import load_host_model
+    from runtime_sim.inference import infer
+
+    contents = read_bundle(Path(bundle))
+    if missing := contents.manifest.missing_weights:
+        others = f" and {len(missing) - 1} more" * (len(missing) > 1)
+        raise InputError(
+            f"cannot run: the model has no data for {missing[0]!r}{others}",
+            "compile a model with its weights; simulate and verify need none",
+        )
+    return infer(
+        contents,
+        load_host_model(contents.folder),
+        _arrays(inputs, contents.manifest.inputs),
+        max_cycles,
+        progress,
+    )
+
+
+def verify(
+    bundle: PathLike,
+    inputs: Arrays | PathLike | None = None,
+    *,
+    tolerance: float = DEFAULT_TOLERANCE,
+    max_cycles: int | None = None,
+    progress: Progress = _silent,
+) -> Verification:
+    """Check a bundle against an integer reference and ONNX Runtime. See `passed` in the result."""
+    from cnnc.verification.checks import check_bundle
+
+    contents = read_bundle(Path(bundle))
+    given = None if inputs is None else _arrays(inputs, contents.manifest.inputs)
+    return check_bundle(contents, given, tolerance, max_cycles, progress)

@@ -1,0 +1,106 @@
+"""Writing loop nests in Python, with whatever is known at compile time folded away."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TypeVar
+
+from compiler.ir.nest import Nest, defined, rewrite
+from grammars.expr import Binary, Expr, Var
+from grammars.program import Block, Branch, Instruction, Let, Loop, Statement
+
+S = TypeVar("S", bound=Statement)
+
+
+class Builder:
+    def __init__(self, taken: set[str] | None = None) -> None:
+        self._taken = set(taken or ())  # names in scope, which an inner one must not hide
+        self._block: list[Statement] = []
+        self.per_core: dict[str, tuple[int, ...]] = {}
+
+    @property
+    def body(self) -> Block:
+        return tuple(self._block)
+
+    def add(self, *statements: Statement) -> None:
+        self._block += statements
+
+    def emit(self, instruction: str, /, **operands: Expr) -> None:
+        self.add(Instruction.of(instruction, 0, **operands))
+
+    def _fresh(self, wanted: str) -> str:
+        name, number = wanted, 1
+        while name in self._taken:
+            number += 1
+            name = f"{wanted}{number}"
+        self._taken.add(name)
+        return name
+
+    def param(self, name: str, values: Sequence[int]) -> Expr:
+        """A value for each core: a constant if they agree."""
+        if len(set(values)) == 1:
+            return values[0]
+        self._taken.add(name)
+        self.per_core[name] = tuple(values)
+        return Var(name)
+
+    def let(self, name: str, value: Expr) -> Expr:
+        if not isinstance(value, Binary):
+            return value
+        name = self._fresh(name)
+        self.add(Let(name, value))
+        return Var(name)
+
+    @contextmanager
+    def nested(self, wrap: Callable[[Block], Sequence[Statement]]) -> Iterator[None]:
+        """Collect what is added inside, and add what `wrap` makes of it, unless it is nothing."""
+        outer, self._block, taken = self._block, [], set(self._taken)
+        yield
+        inner, self._block, self._taken = self.body, outer, taken | {*self.per_core}
+        if any(not isinstance(statement, Let) for statement in inner):
+            self.add(*wrap(inner))
+
+    @contextmanager
+    def loop(
+        self, name: str, begin: Expr, end: Expr, step: int = 1, keep: bool = False
+    ) -> Iterator[Expr]:
+        """A loop of one pass is written out without the loop, unless told to `keep` it."""
+        length = end - begin
+        if not keep and isinstance(length, int) and 0 < length <= step:
+            yield begin
+            return
+        counter = ""
+        empty = isinstance(length, int) and length <= 0
+        with self.nested(lambda body: () if empty else (Loop(counter, begin, end, step, body),)):
+            counter = self._fresh(name)
+            yield Var(counter)
+
+    @contextmanager
+    def when(self, condition: Expr) -> Iterator[None]:
+        if isinstance(condition, int) and condition:
+            yield
+            return
+        with self.nested(lambda body: () if condition == 0 else (Branch(condition, body),)):
+            yield
+
+    def either(self, condition: Expr, then: Statement, otherwise: Statement) -> None:
+        if isinstance(condition, int):
+            self.add(then if condition else otherwise)
+        else:
+            self.add(Branch(condition, (then,), (otherwise,)))
+
+
+def expand(nest: Nest, kind: type[S], write: Callable[[Builder, S], None]) -> Nest:
+    """Replace every statement of a kind with what `write` builds for it."""
+    taken = defined(nest.body) | {*nest.per_core, *nest.buffers}
+    per_core = dict(nest.per_core)
+
+    def rule(statement: Statement) -> Block | None:
+        if not isinstance(statement, kind):
+            return None
+        builder = Builder(taken)
+        write(builder, statement)
+        per_core.update(builder.per_core)
+        return builder.body
+
+    return replace(nest, body=rewrite(nest.body, rule), per_core=per_core)

@@ -1,0 +1,120 @@
+"""The best strategy: shortlist plans by estimate, then choose among them by accurate prediction."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from math import floor, inf
+
+from compiler.cost.predict import Prediction
+from compiler.ir.layers import Network
+from compiler.ir.plans import Choice, Homes, Task
+from compiler.mapping.budget import over_budget
+from compiler.mapping.goal import Goal, Objective
+from compiler.mapping.network import NO_BUDGET, NetworkMilp, total_cost
+from compiler.mapping.options import Option, Options, Span
+from compiler.mapping.pins import Pins
+from compiler.mapping.shortlist import Cost
+from compiler.passes.place_sram import Fragmented, place_sram
+from grammars.target import WORD_BITS, Target
+
+Predictor = Callable[[Choice], Prediction]
+
+TIME = Cost(cycles=1, energy_pj=1e-9)  # the small prices settle ties
+ENERGY = Cost(cycles=1e-3, energy_pj=1)
+TRAFFIC = Cost(cycles=1e-3, dram_words=1)
+_ESTIMATE_GAP = 2e-3  # the estimates are no finer than this
+_IN_DRAM_OFFERS = 2
+
+
+def _price_lists(goal: Goal, target: Target) -> list[Cost]:
+    """The trade-offs between time and energy for which to gather plans."""
+    if not goal.has_budget and goal.objective in (Objective.MIN_COMP, Objective.MIN_DRAM):
+        return [TIME if goal.objective == Objective.MIN_COMP else TRAFFIC]
+    energy, core = target.energy, target.core
+    half_busy_core = energy.idle_pj + energy.mac_pj * core.p_ox * core.p_of / 2
+    cycle_pj = (
+        target.mesh.cores * half_busy_core
+        + energy.dram_load_pj * WORD_BITS * target.dram_words_per_cycle / 2
+    )
+    blends = [Cost(cycles=cycle_pj * share, energy_pj=1) for share in (1, 0.2)]
+    return [TIME, ENERGY, *blends] + [TRAFFIC] * (goal.objective == Objective.MIN_DRAM)
+
+
+def _finalists(
+    network: Network, options: Sequence[Option], prices: Cost, target: Target
+) -> list[Option]:
+    """The shortlists of the options that win by estimate, and of their steps with no residency."""
+    winners = NetworkMilp(network, options, target.core.sram_words).cheapest(prices, _ESTIMATE_GAP)
+    assert winners, "every layer has an option that needs nothing of the others"
+    spans = {winner.span for winner in winners}
+    plain = {o.span: o for o in options if o.span in spans and o.offer.choice.homes == Homes()}
+    return winners + [
+        replace(option, offers=option.offers[:_IN_DRAM_OFFERS]) for option in plain.values()
+    ]
+
+
+def _solve(
+    network: Network, pool: Sequence[Option], goal: Goal, budget: Cost, target: Target
+) -> list[Option] | None:
+    """The best options whose tensors and buffers can also be laid out in SRAM."""
+    caps: dict[Span, int] = {}
+    prices = {Objective.MIN_COMP: TIME, Objective.MIN_ENERGY: ENERGY, Objective.MIN_DRAM: TRAFFIC}
+    while True:
+        milp = NetworkMilp(network, pool, target.core.sram_words, budget, caps)
+        picked = (
+            milp.cheapest(prices[goal.objective])
+            if goal.objective in prices
+            else milp.least_product()
+        )
+        if picked is None:
+            return None
+        tasks = [Task(option.span, option.offer.choice) for option in picked]
+        try:
+            place_sram(
+                tasks,
+                [option.offer.sram_words for option in picked],
+                network.shapes,
+                target.core.sram_words,
+            )
+        except Fragmented as cramped:
+            span = cramped.task.layers
+            caps[span] = caps.get(span, target.core.sram_words) * 3 // 4
+        else:
+            return picked
+
+
+def _explain_budget(
+    network: Network, pool: Sequence[Option], goal: Goal, budget: Cost, target: Target
+) -> Exception:
+    def best(objective: Objective, within: Cost) -> Cost | None:
+        picked = _solve(network, pool, replace(goal, objective=objective), within, target)
+        return total_cost(picked) if picked else None
+
+    thriftiest = best(Objective.MIN_ENERGY, budget._replace(energy_pj=inf))
+    reachable = thriftiest or best(Objective.MIN_COMP, NO_BUDGET)
+    assert reachable
+    return over_budget(goal, target.seconds(reachable.cycles), reachable.energy_pj)
+
+
+def map_best(
+    network: Network,
+    chains: Sequence[Span],
+    goal: Goal,
+    pins: Pins,
+    target: Target,
+    predictor: Predictor,
+) -> list[Task]:
+    price_lists = _price_lists(goal, target)
+    pool: dict[tuple[Span, Choice], Option] = {}
+    for prices, options in zip(
+        price_lists, Options(network, chains, pins, target).at(price_lists), strict=True
+    ):
+        for option in _finalists(network, options, prices, target):
+            for offer in option.offers:
+                accurate = replace(offer, cost=Cost.of(predictor(offer.choice).activity, target))
+                pool[option.span, offer.choice] = Option(option.span, [accurate])
+    cycles = inf if goal.max_seconds is None else floor(goal.max_seconds / target.seconds(1) + 1e-6)
+    budget = Cost(max(cycles, 1), goal.max_energy_pj or inf, inf)
+    picked = _solve(network, list(pool.values()), goal, budget, target)
+    if picked is None:
+        raise _explain_budget(network, list(pool.values()), goal, budget, target)
+    return [Task(option.span, option.offer.choice) for option in picked]

@@ -1,0 +1,155 @@
+"""The options of the network's MILP: for every way to fuse, every set of homes, the best plans."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+from compiler.ir.layers import Layer, Network
+from compiler.ir.plans import Home, Homes, Local, feature_maps
+from compiler.ir.work import Role, Work
+from compiler.mapping.homes import (
+    ALIGNMENT,
+    footprint,
+    is_small_enough,
+    may_leave_dram,
+    spread_home,
+)
+from compiler.mapping.pins import FREE, Pin, Pins
+from compiler.mapping.shortlist import Cost, Offer, Shortlister
+from compiler.passes.fuse import fused, private_tensors
+from grammars.errors import MappingError
+from grammars.target import Target
+
+Span = tuple[Layer, ...]  # layers that run as one step
+
+_LOCAL_HOMES = 4  # tried for each tensor and each of the two ways to cut it
+_LEFT_FOR_OTHERS = (0, 0.35, 0.7)  # shares of the free SRAM, for tensors that pass a step by
+_WORTH_KEEPING = 3  # a variant that costs this many times the all-DRAM one cannot pay back
+
+
+@dataclass(frozen=True, eq=False)
+class Option:
+    span: Span
+    offers: Sequence[Offer]  # best first
+
+    @property
+    def offer(self) -> Offer:
+        return self.offers[0]
+
+
+def _spans(chain: Span, pins: Pins) -> Iterator[Span]:
+    """Each layer alone, and the chain's first layer with those after it that are not pinned."""
+    yield from ((layer,) for layer in chain)
+    for end in range(2, len(chain) + 1):
+        if chain[end - 1].name in pins:
+            return
+        yield chain[:end]
+
+
+def _thin(homes: Sequence[Home]) -> list[Home]:
+    """One core, and of each way to cut, the one with most cores and some with half as many."""
+    kept: list[Home] = []
+    for axis in ("channels", "pixels"):
+        by_parts = {len(getattr(home, axis)) - 1: home for home in homes if isinstance(home, Local)}
+        counts = sorted(by_parts.keys() - {1}, reverse=True)
+        picked = counts[:2]
+        for count in counts[2:]:
+            picked += [count] if count <= picked[-1] * 0.7 else []
+        kept += [by_parts[count] for count in picked[:_LOCAL_HOMES]]
+    return kept + [home for home in homes if isinstance(home, Local) and len(home.boxes()) == 1]
+
+
+class Options:
+    def __init__(
+        self, network: Network, chains: Sequence[Span], pins: Pins, target: Target
+    ) -> None:
+        self.network, self.target = network, target
+        self.listers: dict[Span, Shortlister] = {}
+        shared: dict[tuple[Work, Pin], Shortlister] = {}
+        for span in (span for chain in chains for span in _spans(chain, pins)):
+            key = (fused(span), pins.get(span[0].name, FREE))
+            try:
+                shared[key] = self.listers[span] = shared.get(key) or Shortlister(
+                    span[0].name, *key, target
+                )
+            except MappingError:
+                if len(span) == 1:  # a fusion that does not fit is merely not offered
+                    raise
+        self.homes = self._homes()
+
+    def _homes(self) -> Mapping[str, list[Home]]:
+        """For each tensor, the homes that its producer can write and all its readers can read."""
+        shapes, uses = self.network.shapes, private_tensors(self.network)
+        users: dict[str, list[tuple[Layer, Role]]] = defaultdict(list)
+        for layer in self.network.layers:
+            for role, tensor in feature_maps((layer,)).items():
+                users[tensor].append((layer, role))
+        homes: dict[str, list[Home]] = defaultdict(list)
+        for tensor in uses:
+            if may_leave_dram((layer for layer, _ in users[tensor]), shapes, tensor):
+                offered, *others = (
+                    self.listers[layer,].local_homes(role) for layer, role in users[tensor]
+                )
+                common = [home for home in offered if all(home in other for other in others)]
+                found = _thin(
+                    [home for home in common if is_small_enough(home, shapes[tensor], self.target)]
+                )
+                spread = spread_home(shapes[tensor], self.target)
+                shares = self.target.noc.peer_access and self.target.mesh.cores > 1
+                homes[tensor] = found + [spread] * (
+                    shares and is_small_enough(spread, shapes[tensor], self.target)
+                )
+        return homes
+
+    def _passed_by(self, span: Span) -> bool:
+        """Whether a tensor that could stay in SRAM is made before the span and read after it."""
+        layers = self.network.layers
+        before, after = layers[: layers.index(span[0])], layers[layers.index(span[-1]) + 1 :]
+        waiting = {layer.output for layer in before if self.homes[layer.output]} - {
+            *feature_maps(span).values()
+        }
+        return any(waiting.intersection(layer.inputs) for layer in after)
+
+    def _variants(self, span: Span) -> Iterator[tuple[Homes, tuple[int, ...]]]:
+        """Each set of homes, all-DRAM first, with the SRAM limits to find plans for."""
+        tensors, sram = feature_maps(span), self.target.core.sram_words
+        shares = _LEFT_FOR_OTHERS if self._passed_by(span) else _LEFT_FOR_OTHERS[:1]
+        for picks in product(*([None, *self.homes[tensor]] for tensor in tensors.values())):
+            by_tensor = dict(zip(tensors.values(), picks, strict=True))
+            if picks != tuple(by_tensor[tensor] for tensor in tensors.values()):
+                continue
+            held = sum(
+                footprint(home, self.network.shapes[name]) for name, home in by_tensor.items()
+            )
+            free = sram // ALIGNMENT * ALIGNMENT - held if held else sram
+            if free > 0:
+                homes = Homes(
+                    **{str(role): home for role, home in zip(tensors, picks, strict=True)}
+                )
+                yield homes, tuple(int(free * (1 - share)) for share in shares)
+
+    def at(self, price_lists: Sequence[Cost]) -> list[list[Option]]:
+        """The options for each price list."""
+        options: list[list[Option]] = [[] for _ in price_lists]
+        known: dict[object, list[list[list[Offer]]]] = {}
+        for span, lister in self.listers.items():
+            in_dram: list[float] = []
+            for homes, limits in self._variants(span):
+                key = (lister, homes, limits)
+                known[key] = by_prices = known.get(key) or lister.shortlists(
+                    homes, limits, price_lists
+                )
+                in_dram = in_dram or [
+                    lists[0][0].cost.at(p) for lists, p in zip(by_prices, price_lists, strict=True)
+                ]
+                for found, lists, prices, plain in zip(
+                    options, by_prices, price_lists, in_dram, strict=True
+                ):
+                    distinct = {offers[0]: offers for offers in reversed(lists) if offers}
+                    found += [
+                        Option(span, offers)
+                        for best, offers in distinct.items()
+                        if best.cost.at(prices) <= _WORTH_KEEPING * plain
+                    ]
+        return options
