@@ -29,6 +29,14 @@ def record(**fields: Any) -> np.dtype[Any]:
     return np.dtype(list(fields.items()), align=True)
 
 
+def new_record(dtype: np.dtype[Any], **values: float) -> Record:
+    """One record, with zero in the fields that are not given."""
+    made = np.zeros(1, dtype)[0]
+    for name, value in values.items():
+        made[name] = value
+    return made
+
+
 def jit(function: Callable[Params, Result]) -> Callable[Params, Result]:
     """A function that only kernels call. It is compiled into each of them."""
     compiled = numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)

@@ -7,7 +7,7 @@ import numpy as np
 
 from grammars.isa import DMA_QUEUE_DEPTH
 from grammars.arrays import Array
-from grammars.jit import Record
+from grammars.jit import Record, new_record
 from grammars.manifest import Manifest
 from grammars.master import Config
 from grammars.packets import config_words, packet_words
@@ -31,29 +31,26 @@ class Memory:
 
 def _control(manifest: Manifest, cycle_limit: int, arithmetic: bool) -> Record:
     target = manifest.target
-    settings = {
-        "p_ox": target.core.p_ox,
-        "p_of": target.core.p_of,
-        "sram_words": target.core.sram_words,
-        "sram_rate": target.core.sram_words_per_cycle,
-        "vector_cycles": target.core.vector_cycles,
-        "core_mhz": target.core.clock_mhz,
-        "noc_mhz": target.noc.clock_mhz,
-        "flit_words": target.noc.flit_words,
-        "packet_words": packet_words(target.noc),
-        "peer_access": target.noc.peer_access,
-        "master_node": target.mesh.node(target.mesh.master),
-        "dram_node": target.mesh.node(target.mesh.dram),
-        "dram_words": manifest.dram_words,
-        "cycle_limit": cycle_limit,
-        "arithmetic": arithmetic,
-        "next_wake": NEVER,
-        "bus": NONE,
-    }
-    control = np.zeros(1, state.CONTROL)[0]
-    for name, value in settings.items():
-        control[name] = value
-    return control
+    return new_record(
+        state.CONTROL,
+        p_ox=target.core.p_ox,
+        p_of=target.core.p_of,
+        sram_words=target.core.sram_words,
+        sram_rate=target.core.sram_words_per_cycle,
+        vector_cycles=target.core.vector_cycles,
+        core_mhz=target.core.clock_mhz,
+        noc_mhz=target.noc.clock_mhz,
+        flit_words=target.noc.flit_words,
+        packet_words=packet_words(target.noc),
+        peer_access=target.noc.peer_access,
+        master_node=target.mesh.node(target.mesh.master),
+        dram_node=target.mesh.node(target.mesh.dram),
+        dram_words=manifest.dram_words,
+        cycle_limit=cycle_limit,
+        arithmetic=arithmetic,
+        next_wake=NEVER,
+        bus=NONE,
+    )
 
 
 def _network(target: Target, core_nodes: Array, send_order: Sequence[int]) -> tuple[Noc, Endpoints]:

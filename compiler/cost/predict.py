@@ -5,13 +5,14 @@ from math import ceil
 
 import numpy as np
 
-from compiler.cost import queues
+from compiler.cost import links, queues
 from compiler.cost.events import ACTION, AMOUNT, OWNER, PEER, unroll
 from compiler.cost.queues import DRAM, NEVER, Action, Queues, run_queues
 from compiler.ir.nest import Nest
 from grammars.arrays import Array
 from grammars.energy import Activity
 from grammars.isa import DMA_QUEUE_DEPTH
+from grammars.jit import new_record
 from grammars.packets import OVERHEAD_FLITS, REQUEST_FLITS, config_words, packet_words, packetise
 from grammars.target import Position, Target
 
@@ -41,22 +42,23 @@ def _duration(events: Array, starts: Array, target: Target) -> float:
     """NoC cycles until the last packet arrives, when core `i` starts at `starts[i]`."""
     mesh, noc, active = target.mesh, target.noc, len(starts)
     slowest_link = max(1.0, 2 / noc.buffer_flits)  # a credit takes two cycles to come back
-    values = {
-        "width": mesh.width,
-        "master": mesh.node(mesh.master),
-        "dram": mesh.node(mesh.dram),
-        "flit_words": noc.flit_words,
-        "packet_words": packet_words(noc),
-        "ratio": target.clock_ratio,
-        "setup": noc.setup_cycles,
-        "depth": noc.buffer_flits,
-        "core_pace": max(target.dmani_flit_cycles, slowest_link),
-        "dram_pace": target.dram_flit_cycles,
-        "dram_due": NEVER,
-    }
-    settings = np.zeros(1, queues.SETTINGS)[0]
-    for name, value in values.items():
-        settings[name] = value
+    settings = new_record(
+        queues.SETTINGS,
+        master=mesh.node(mesh.master),
+        dram=mesh.node(mesh.dram),
+        flit_words=noc.flit_words,
+        packet_words=packet_words(noc),
+        ratio=target.clock_ratio,
+        core_pace=max(target.dmani_flit_cycles, slowest_link),
+        dram_pace=target.dram_flit_cycles,
+        dram_due=NEVER,
+    )
+    longest = mesh.width + mesh.height
+    net = links.Links(
+        new_record(links.FABRIC, width=mesh.width, setup=noc.setup_cycles, depth=noc.buffer_flits),
+        np.zeros(mesh.width * mesh.height * links.SIDES, links.LINK),
+        np.zeros(longest, np.int64),
+    )
     cores = np.zeros(max(active, events[PEER].max() + 1), queues.CORE)
     cores["node"] = [mesh.node(position) for position in mesh.core_positions[: len(cores)]]
     cores["next"] = np.searchsorted(events[OWNER], np.arange(len(cores)))
@@ -68,8 +70,8 @@ def _duration(events: Array, starts: Array, target: Target) -> float:
         np.ascontiguousarray(events[ACTION:]),
         np.zeros((active, DMA_QUEUE_DEPTH), queues.TRANSFER),
         np.zeros((active, active), queues.SIGNALS),
-        np.zeros(mesh.width * mesh.height * queues.LINKS),
-        np.zeros(mesh.width + mesh.height, np.int64),
+        np.zeros((active, longest), np.int64),
+        net,
     )
     run_queues(state, active)
     return float(settings["end"])

@@ -1,12 +1,20 @@
 """The compiler's timing model: packets queueing for links and for the DRAM bus.
 
-It knows no flits, buffers or arbiters. A packet books each link of its route for its length and
-set-up, in the order in which packets are sent. All times are in NoC cycles.
+It moves whole packets, not flits. All times are in NoC cycles.
 """
 
 from enum import IntEnum
 from typing import NamedTuple
 
+from compiler.cost.links import (
+    Links,
+    goes_first,
+    merge_path,
+    occupy,
+    rotate_priorities,
+    routers,
+    send,
+)
 from grammars.arrays import Array
 from grammars.isa import DMA_QUEUE_DEPTH, SIGNAL_DEPTH
 from grammars.jit import Record, jit, kernel, record
@@ -14,8 +22,6 @@ from grammars.packets import NOTICE_FLITS, OVERHEAD_FLITS, REQUEST_FLITS
 
 DRAM = -1  # as a peer
 NEVER = 1e30
-LINKS = 6  # at each router: four directions, the way out, and the way in
-_OUT, _IN = 4, 5
 
 
 class Action(IntEnum):
@@ -29,8 +35,8 @@ class Phase(IntEnum):
 
 
 SETTINGS = record(
-    **dict.fromkeys(("width", "master", "dram", "flit_words", "packet_words"), "i8"),
-    **dict.fromkeys(("ratio", "setup", "depth", "core_pace", "dram_pace"), "f8"),
+    **dict.fromkeys(("master", "dram", "flit_words", "packet_words"), "i8"),
+    **dict.fromkeys(("ratio", "core_pace", "dram_pace"), "f8"),
     **dict.fromkeys(("dram_due", "bus_free", "port_free", "end"), "f8"),
 )
 CORE = record(
@@ -47,47 +53,8 @@ class Queues(NamedTuple):
     events: Array  # [action, amount or peer][event]
     transfers: Array  # [core, slot]
     signals: Array  # [core, sender]
-    links: Array  # when each is free
-    route: Array  # scratch: the links of one packet
-
-
-@jit
-def _routers(settings: Record, source: int, destination: int) -> int:
-    width = settings.width
-    return int(
-        abs(source % width - destination % width) + abs(source // width - destination // width) + 1
-    )
-
-
-@jit
-def _send(
-    q: Queues, source: int, destination: int, cycles: float, time: float
-) -> tuple[float, float]:
-    """Book a route, X first. Returns when the tail has left the source, and when it arrives."""
-    settings, node, hops = q.settings, source, 0
-    head = max(time + 1, q.links[source * LINKS + _IN])
-    while True:
-        across = destination % settings.width - node % settings.width
-        move = (
-            (1 if across > 0 else -1)
-            if across
-            else settings.width * (1 if destination > node else -1)
-        )
-        side = _OUT if node == destination else (0 if across else 2) + (move < 0)
-        link = q.route[hops] = node * LINKS + side
-        head = max(head, q.links[link]) + settings.setup
-        q.links[link] = head + cycles
-        head, hops = head + 1, hops + 1
-        if node == destination:
-            break
-        node += move
-    # A packet that is held up ahead keeps the links behind it, beyond what one buffer absorbs.
-    for hop in range(hops - 2, -1, -1):
-        q.links[q.route[hop]] = max(
-            q.links[q.route[hop]], q.links[q.route[hop + 1]] - settings.depth
-        )
-    left = q.links[source * LINKS + _IN] = q.links[q.route[0]]
-    return max(time + cycles, left - settings.depth), head + cycles - 1
+    paths: Array  # [core], to the DRAM
+    net: Links
 
 
 @jit
@@ -144,6 +111,15 @@ def _packet_done(q: Queues, index: int, time: float) -> None:
 
 
 @jit
+def _is_writing(q: Queues, index: int) -> bool:
+    """Whether a core's write waits for the DRAM interface."""
+    core = q.cores[index]
+    if core.phase != Phase.AT_DRAM_PORT:
+        return False
+    return bool(q.transfers[index, core.finished % DMA_QUEUE_DEPTH].action == Action.WRITE)
+
+
+@jit
 def _step_dmani(q: Queues, index: int) -> None:
     settings, core = q.settings, q.cores[index]
     transfer, now = q.transfers[index, core.finished % DMA_QUEUE_DEPTH], core.due
@@ -151,7 +127,9 @@ def _step_dmani(q: Queues, index: int) -> None:
     cycles = (OVERHEAD_FLITS + _payload(settings, core.words)) * settings.core_pace
     if transfer.peer == DRAM and transfer.action != Action.REPORT:
         core.arrives = (
-            now + 1 + (_routers(settings, core.node, settings.dram) - 1) * (settings.setup + 1)
+            now
+            + 1
+            + (routers(q.net.fabric, core.node, settings.dram) - 1) * (q.net.fabric.setup + 1)
         )
         core.phase, core.due, core.free = Phase.AT_DRAM_PORT, NEVER, now + cycles
         settings.dram_due = min(settings.dram_due, max(core.arrives, settings.bus_free))
@@ -161,10 +139,13 @@ def _step_dmani(q: Queues, index: int) -> None:
         settings.master if transfer.action == Action.REPORT else q.cores[transfer.peer].node
     )
     if core.phase == Phase.BE_ANSWERED:
+        if _is_writing(q, transfer.peer):  # the answer is stuck behind the peer's own write
+            core.due = max(now, settings.dram_due) + 1
+            return
         source, destination = destination, source
     elif transfer.action != Action.WRITE:
         cycles = REQUEST_FLITS if transfer.action == Action.READ else NOTICE_FLITS
-    sent, arrives = _send(q, source, destination, cycles, now)
+    sent, arrives = send(q.net, source, destination, cycles, now)
     settings.end = max(settings.end, arrives)
     if transfer.action == Action.READ and core.phase == Phase.SEND:
         core.phase, core.due = Phase.BE_ANSWERED, arrives
@@ -178,11 +159,33 @@ def _step_dmani(q: Queues, index: int) -> None:
 
 
 @jit
-def _earliest(q: Queues, phase: int) -> int:
+def _next_at_port(q: Queues) -> int:
+    """The packet that the DRAM interface's port takes next, or -1.
+
+    Of those that wait when it comes free, the routers' rotating priorities pick one. That
+    favours near cores, since a far one shares its turn with more rivals.
+    """
+    found, port_free = -1, q.settings.port_free
+    for index in range(len(q.cores)):
+        if q.cores[index].phase != Phase.AT_DRAM_PORT:
+            continue
+        if found < 0:
+            found = index
+        elif max(q.cores[index].arrives, q.cores[found].arrives) <= port_free:
+            found = index if goes_first(q.net, q.paths[index], q.paths[found]) else found
+        elif q.cores[index].arrives < q.cores[found].arrives:
+            found = index
+    return found
+
+
+@jit
+def _oldest_read(q: Queues) -> int:
     found = -1
     for index in range(len(q.cores)):
         core = q.cores[index]
-        if core.phase == phase and (found < 0 or core.arrives < q.cores[found].arrives):
+        if core.phase == Phase.IN_READ_QUEUE and (
+            found < 0 or core.arrives < q.cores[found].arrives
+        ):
             found = index
     return found
 
@@ -190,35 +193,35 @@ def _earliest(q: Queues, phase: int) -> int:
 @jit
 def _step_dram(q: Queues) -> None:
     """The bus is free: let requests in through the one port, then serve a write or else a read."""
-    settings = q.settings
+    settings, fabric = q.settings, q.net.fabric
     now, settings.dram_due = settings.dram_due, NEVER
+    pace = max(settings.dram_pace, settings.core_pace)
     while True:
-        index = _earliest(q, Phase.AT_DRAM_PORT)
+        index = _next_at_port(q)
         if index < 0:
             break
         core = q.cores[index]
-        writes = q.transfers[index, core.finished % DMA_QUEUE_DEPTH].action == Action.WRITE
-        inside = max(core.arrives, settings.port_free) + settings.setup
+        writes = _is_writing(q, index)
+        inside = max(core.arrives, settings.port_free) + fabric.setup
         inside += (OVERHEAD_FLITS if writes else REQUEST_FLITS) * settings.dram_pace
         if inside > now:
             settings.dram_due = inside
             break
+        hops = routers(fabric, core.node, settings.dram)
+        rotate_priorities(q.net, q.paths[index], hops)
         if writes:
-            done = now + _payload(settings, core.words) * max(
-                settings.dram_pace, settings.core_pace
-            )
+            done = now + _payload(settings, core.words) * pace
             settings.dram_due = settings.bus_free = settings.port_free = done
             settings.end = max(settings.end, done)
-            absorbed = _routers(settings, core.node, settings.dram) * settings.depth
-            _packet_done(q, index, max(core.free, done - absorbed))
+            occupy(q.net, core.node, q.paths[index], hops, done)
+            _packet_done(q, index, max(core.free, done - hops * fabric.depth))
             return
         core.phase, core.arrives, settings.port_free = Phase.IN_READ_QUEUE, inside, inside
-    index = _earliest(q, Phase.IN_READ_QUEUE)
+    index = _oldest_read(q)
     if index >= 0:
         core = q.cores[index]
-        pace = max(settings.dram_pace, settings.core_pace)
         cycles = (OVERHEAD_FLITS + _payload(settings, core.words)) * pace
-        sent, arrives = _send(q, settings.dram, core.node, cycles, now)
+        sent, arrives = send(q.net, settings.dram, core.node, cycles, now)
         settings.dram_due = settings.bus_free = sent
         _packet_done(q, index, arrives)
 
@@ -227,6 +230,7 @@ def _step_dram(q: Queues) -> None:
 def run_queues(q: Queues, active: int) -> None:
     """Play all events. `settings.end` is then when the last packet arrived."""
     for index in range(active):
+        merge_path(q.net.fabric, q.cores[index].node, q.settings.dram, q.paths[index])
         _run_core(q, index)
     while True:
         first, due = DRAM, q.settings.dram_due

@@ -47,7 +47,8 @@ def _dram(b: Builder, move: Move, view: View, transposed: bool) -> None:
 def _spread(b: Builder, move: Move, view: View, home: Spread) -> None:
     first = b.let("pixel", move.row * view.width + move.column)
     end = first + move.words
-    with b.loop("owner", first // home.pixels, ceil_div(end, home.pixels)) as owner:
+    owners = ceil_div(minimum(end, view.height * view.width), home.pixels)
+    with b.loop("owner", first // home.pixels, owners) as owner:
         begin = b.let("piece", maximum(first, owner * home.pixels))
         plane = move.image * view.planes + move.channel
         operands = _runs(move, "remote_stride", home.pixels) | {

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from grammars.arrays import Array
-from grammars.jit import Record, jit, record
+from grammars.jit import Record, jit, new_record, record
 from grammars.target import Target
 
 EAST, WEST, NORTH, SOUTH, LOCAL = range(5)
@@ -87,9 +87,8 @@ def build_noc(target: Target) -> Noc:
     ring = 1 << (target.noc.buffer_flits + 1).bit_length()
     packets = np.zeros(len(ports) * (target.noc.buffer_flits + 1), PACKET)
     packets["next_free"] = np.arange(1, len(packets) + 1)
-    fabric = np.zeros(1, FABRIC)[0]
-    fabric["depth"], fabric["setup"] = target.noc.buffer_flits, target.noc.setup_cycles
-    fabric["ring_mask"] = ring - 1
+    noc = target.noc
+    fabric = new_record(FABRIC, depth=noc.buffer_flits, setup=noc.setup_cycles, ring_mask=ring - 1)
     rings = np.zeros((len(ports), ring), np.int32)
     lists = (np.zeros(len(ports), np.int64) for _ in range(4))
     return Noc(fabric, nodes, ports, outputs, rings, packets, *lists)
