@@ -4,7 +4,6 @@ import io
 from collections.abc import Iterator
 from pathlib import Path
 
-
 from backends.atomic import Chunks, write_folder
 from backends.dram_image import layer_image
 from backends.manifest import build_manifest

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from compiler.cost.bound import Bound, lower_bound
 from compiler.driver import Compiled, Step
-from compiler.ir.plans import PaperPlan, cuts_of
+from compiler.ir.plans import Home, Local, PaperPlan, cuts_of
 from compiler.mapping.goal import Objective, Strategy
 from compiler.mapping.paper import many_core_terms
 from compiler.mapping.pins import Pin
@@ -23,6 +23,7 @@ from grammars.manifest import FORMAT_VERSION, Manifest, MeshStep
 from grammars.results import LayerResult, Performance
 
 Range = tuple[int, int]
+HomeName = Literal["dram", "local", "spread"]
 
 
 class Box(Schema):
@@ -46,7 +47,7 @@ class LayerMapping(Pin):
     name: str
     shape: str
     psum_channels: int = Field(ge=1)  # partial sums are rounded after this many input channels
-    homes: dict[str, Literal["dram", "local", "spread"]]
+    homes: dict[str, HomeName]
     sram: dict[str, Range]  # the buffers, and the tensors that stay meanwhile
     boxes: tuple[Box, ...]
     numerics: dict[str, Numerics]  # for each fused layer
@@ -74,6 +75,10 @@ def read_mapping(folder: Path, manifest: Manifest) -> MappingFile:
             f"{path} does not list the layers of the manifest", "compile the model again"
         )
     return mapping
+
+
+def _home_name(home: Home) -> HomeName:
+    return "dram" if home is None else "local" if isinstance(home, Local) else "spread"
 
 
 def _sram(compiled: Compiled, number: int, step: Step) -> dict[str, Range]:
@@ -105,10 +110,7 @@ def _layer(compiled: Compiled, step: Step, listed: MeshStep) -> LayerMapping:
         psum_channels=plan.tile.in_channels,
         shape=str(task.layers[0].geometry)
         + "".join(f" +{layer.geometry.kind.removesuffix('pool')}" for layer in task.layers[1:]),
-        homes={
-            role: type(home).__name__.lower() if (home := getattr(homes, role)) else "dram"
-            for role in roles
-        },  # type: ignore[misc]
+        homes={role: _home_name(getattr(homes, role)) for role in roles},
         sram=_sram(compiled, listed.number, step),
         boxes=tuple(Box(core=core, **box._asdict()) for core, box in parts),
         numerics={layer.name: compiled.scales.numerics[layer.name] for layer in task.layers},

@@ -8,7 +8,7 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from compiler.driver import Step
-from grammars.files import printable
+from grammars.errors import printable
 from grammars.manifest import Manifest, MeshStep
 from grammars.master import Config
 from grammars.packets import CELL_BITS, Signatures, encode

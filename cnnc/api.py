@@ -9,7 +9,8 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from cnnc.verification.result import DEFAULT_TOLERANCE, Verification
+from cnnc.verification import DEFAULT_TOLERANCE
+from cnnc.verification.result import Verification
 from grammars.arrays import Array, Arrays, read_arrays
 from grammars.bundle import read_bundle, read_manifest
 from grammars.errors import InputError, suggest
@@ -162,9 +163,7 @@ def simulate(
             ).encode()
         )
     if recording.merged:
-        log.warning(
-            "neighbouring events were merged to keep the trace small; one --layer shows finer detail"
-        )
+        log.warning("events were merged to keep the trace small; one --layer shows finer detail")
     return performance
 
 

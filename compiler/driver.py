@@ -66,7 +66,7 @@ class Compiled:
 def _scales(graph: Graph, network: Network, samples: Sequence[Arrays], target: Target) -> Scales:
     if graph.missing:
         log.warning(
-            "%d tensors have no data (%r first): the bundle can be simulated and verified, but not run",
+            "%d tensors have no data (%r first): simulate and verify will work, run will not",
             len(graph.missing),
             graph.missing[0],
         )

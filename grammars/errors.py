@@ -42,3 +42,8 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if nearest := difflib.get_close_matches(word, known, n=1):
         return f"did you mean {nearest[0]!r}?"
     return "choose from: " + ", ".join(known[:12]) + (", ..." if len(known) > 12 else "")
+
+
+def printable(text: str) -> str:
+    """Users' text on one line, with control characters spelt out."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -85,8 +85,3 @@ def validate(
         elif isinstance(first["input"], int | float | str):
             reason += f", not {first['input']!r}"
         raise error(f"{source}: {field}: {reason}" if field else f"{source}: {reason}") from None
-
-
-def printable(text: str) -> str:
-    """Users' text on one line, with control characters spelt out."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
@@ -159,6 +159,10 @@ class Target(Schema):
         return f"mesh{self.mesh.width}x{self.mesh.height}"
 
     @property
+    def mac_units(self) -> int:
+        return self.mesh.cores * self.core.p_ox * self.core.p_of
+
+    @property
     def clock_ratio(self) -> float:
         """NoC cycles in one core cycle."""
         return self.noc.clock_mhz / self.core.clock_mhz
@@ -219,7 +223,10 @@ def parse_overrides(settings: Iterable[str]) -> dict[str, object]:
     return overrides
 
 
-def _dotted(sections: Mapping[str, Any]) -> dict[str, object]:
+def dotted(sections: object) -> dict[str, object]:
+    """TOML tables as `section.field` keys."""
+    if not isinstance(sections, dict):
+        raise ValueError("expected a table")
     fields: dict[str, object] = {}
     for title, section in sections.items():
         if isinstance(section, dict):
@@ -231,7 +238,7 @@ def _dotted(sections: Mapping[str, Any]) -> dict[str, object]:
 
 def _given_fields(source: str | Path | Target) -> dict[str, object]:
     if isinstance(source, Target):
-        return _dotted(source.model_dump(exclude_unset=True))
+        return dotted(source.model_dump(exclude_unset=True))
     if size := re.fullmatch(r"mesh(\d{1,9})x(\d{1,9})", str(source), re.IGNORECASE):
         return {"mesh.width": int(size[1]), "mesh.height": int(size[2])}
     path = Path(source)
@@ -245,7 +252,7 @@ def _given_fields(source: str | Path | Target) -> dict[str, object]:
         raise InputError(message, "upgrade cnnc")
     if not sections:
         raise InputError(f"{path} describes no target", "start from: cnnc targets mesh5x5")
-    return _dotted(sections)
+    return dotted(sections)
 
 
 def load_target(

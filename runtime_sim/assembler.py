@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grammars.expr import OPERATORS, Binary, Expr, Var, slope, substitute, variables
 from grammars.arrays import Array
+from grammars.expr import OPERATORS, Binary, Expr, Var, slope, substitute, variables
 from grammars.program import Block, Branch, Instruction, Let, Loop, Program, Statement
 from runtime_sim.kernel.state import CODE, Op, field_of
 

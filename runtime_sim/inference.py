@@ -77,7 +77,7 @@ class Inference:
         if tensor := self.manifest.tensors.get(name):
             if value.shape != tensor.shape:
                 raise BundleError(
-                    f"tensor {name!r} has the shape {value.shape}, not the manifest's {tensor.shape}"
+                    f"tensor {name!r} has the shape {value.shape}, not {tensor.shape}"
                 )
             words, self.saturated[name] = to_words(value, tensor.fraction_bits)
             self.write_words(name, words)
@@ -122,7 +122,8 @@ def infer(
     given = {f"input {name!r}": count for name, count in inference.saturated.items()}
     if clipped := [(where, count) for where, count in (given | saturations).items() if count]:
         log.warning(
-            "%d values saturate in %s, so the results may be far off; compile with --calibration and inputs like these",
+            "%d values saturate in %s, so the results may be far off; "
+            "compile with --calibration and inputs like these",
             clipped[0][1],
             clipped[0][0],
         )

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grammars.isa import DMA_QUEUE_DEPTH
 from grammars.arrays import Array
+from grammars.isa import DMA_QUEUE_DEPTH
 from grammars.jit import Record, new_record
 from grammars.manifest import Manifest
 from grammars.master import Config

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from grammars.bundle import Contents
 from grammars.arrays import Array
+from grammars.bundle import Contents
 from grammars.manifest import MeshStep
 from grammars.master import Config
 from runtime_sim.assembler import Assembly, assemble

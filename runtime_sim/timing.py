@@ -49,11 +49,11 @@ def simulate(
         progress(len(layers) / len(steps))
 
     groups = [[step] for step in steps] if trace else twins.groups(steps)
-    with ThreadPoolExecutor(threads or available_cpus()) as pool:
-        try:
-            for future in [pool.submit(run_group, group) for group in groups]:
-                future.result()
-        finally:
-            stopped.set()
-            pool.shutdown(cancel_futures=True)
+    pool = ThreadPoolExecutor(threads or available_cpus())
+    try:
+        for future in [pool.submit(run_group, group) for group in groups]:
+            future.result()
+    finally:
+        stopped.set()
+        pool.shutdown(wait=False, cancel_futures=True)
     return Performance.of([layers[step.number] for step in steps], contents.manifest)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grammars.errors import InputError, suggest
 from grammars.arrays import Array
+from grammars.errors import InputError, suggest
 from grammars.target import Target
 from runtime_sim.kernel.noc import Noc, build_noc
 from runtime_sim.kernel.replay import CURSOR, OFFER, replay

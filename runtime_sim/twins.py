@@ -93,7 +93,7 @@ class Twins:
         extents = run.dram_extents[(ops == Op.DMA_LOAD) | (ops == Op.DMA_STORE)].tolist()
         for base, (low, high) in zip(self._roles[new.program].bases, extents, strict=True):
             if low != NEVER:
-                offset = new.params[base] - old.params[base] if base in new.params else 0
+                offset = new.params[base] - old.params[base] if base and base in new.params else 0
                 yield from (low + offset, high + offset)
 
     def borrow(self, run: StepRun, ran: MeshStep, twin: MeshStep) -> MeasuredLayer | None:

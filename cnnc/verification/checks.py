@@ -1,8 +1,9 @@
 """Running a bundle with every step checked."""
 
 import logging
+import sys
 from collections.abc import Callable, Iterable
-from math import prod
+from math import isfinite, prod
 
 import numpy as np
 
@@ -48,10 +49,8 @@ def relative_error(actual: Array, wanted: Array) -> float | None:
         return None
     finite = np.isfinite(wanted)
     exact, difference = wanted[finite].astype(np.float64), actual[finite].astype(np.float64)
-    error = np.linalg.norm(difference - exact) / (np.linalg.norm(exact) or 1)
-    return float(
-        np.nan_to_num(error, nan=np.finfo(np.float32).max, posinf=np.finfo(np.float32).max)
-    )
+    error = float(np.linalg.norm(difference - exact) / (np.linalg.norm(exact) or 1))
+    return error if isfinite(error) else sys.float_info.max  # JSON has no NaN or infinity
 
 
 class _Checker:
@@ -116,11 +115,13 @@ class _Checker:
         if len(wrong):
             at = tuple(wrong[0].tolist())
             self.failures.append(
-                f"layer {step.name!r}: {len(wrong)} of {words.size} words differ from the integer reference, first at {at}: {words[at]}, not {wanted[at]}"
+                f"layer {step.name!r}: {len(wrong)} of {words.size} words differ from the "
+                f"integer reference, first at {at}: {words[at]}, not {wanted[at]}"
             )
         elif run.layer.macs != entry.predicted.macs:
             self.failures.append(
-                f"layer {step.name!r} did {run.layer.macs} MACs, not the model's {entry.predicted.macs}"
+                f"layer {step.name!r} did {run.layer.macs} MACs, "
+                f"not the model's {entry.predicted.macs}"
             )
         elif run.layer.dram_words != entry.predicted.dram_words:
             log.warning(
@@ -146,7 +147,8 @@ class _Checker:
         for name, error in errors.items():
             if (error or 0) > tolerance:
                 self.failures.append(
-                    f"output {name!r} is {error:.1%} from ONNX Runtime's, past the tolerance of {tolerance:.1%}"
+                    f"output {name!r} is {error:.1%} from ONNX Runtime's, "
+                    f"past the tolerance of {tolerance:.1%}"
                 )
         return errors
 

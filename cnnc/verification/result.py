@@ -5,8 +5,6 @@ from typing import Any
 
 from grammars.results import Performance
 
-DEFAULT_TOLERANCE = 0.05
-
 
 @dataclass(frozen=True)
 class LayerCheck:

@@ -16,7 +16,7 @@ class Bound:
 
     @property
     def cycles(self) -> int:
-        return max(self.mac_cycles, self.dram_cycles, 1)
+        return max(self.mac_cycles, self.dram_cycles)
 
 
 def lower_bound(task: Task, target: Target) -> Bound:
@@ -29,5 +29,6 @@ def lower_bound(task: Task, target: Target) -> Bound:
     }
     words = geometry.weight_words + geometry.output_planes * geometry.kind.has_weights
     words += sum(size for role, size in maps.items() if homes.of(role) is None)
-    mac_units = target.mesh.cores * target.core.p_ox * target.core.p_of
-    return Bound(ceil(geometry.macs / mac_units), words, ceil(words / target.dram_words_per_cycle))
+    return Bound(
+        ceil(geometry.macs / target.mac_units), words, ceil(words / target.dram_words_per_cycle)
+    )

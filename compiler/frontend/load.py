@@ -72,7 +72,7 @@ def _external_bytes(tensor: TensorProto, model_path: Path | None) -> bytes | Non
     length = min(int(fields.get("length", size)), size)
     with path.open("rb") as file:
         file.seek(int(fields.get("offset", 0)))
-        data = file.read(length)
+        data: bytes = file.read(length)
     if len(data) < length or data.startswith(b"version https://git-lfs"):
         raise InputError(f"{path} is truncated or a Git LFS pointer: it lacks {tensor.name!r}")
     return data

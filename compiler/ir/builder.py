@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import TypeVar
 
 from compiler.ir.nest import Nest, defined, rewrite
-from grammars.expr import Binary, Expr, Var
+from grammars.expr import Binary, Expr, Var, minimum
 from grammars.program import Block, Branch, Instruction, Let, Loop, Statement
 
 S = TypeVar("S", bound=Statement)
+Bounds = tuple[Expr, Expr]
 
 
 class Builder:
@@ -61,19 +62,24 @@ class Builder:
             self.add(*wrap(inner))
 
     @contextmanager
-    def loop(
-        self, name: str, begin: Expr, end: Expr, step: int = 1, keep: bool = False
-    ) -> Iterator[Expr]:
+    def loop(self, name: str, begin: Expr, end: Expr, keep: bool = False) -> Iterator[Expr]:
         """A loop of one pass is written out without the loop, unless told to `keep` it."""
-        length = end - begin
-        if not keep and isinstance(length, int) and 0 < length <= step:
+        if end - begin == 1 and not keep:
             yield begin
             return
         counter = ""
-        empty = isinstance(length, int) and length <= 0
-        with self.nested(lambda body: () if empty else (Loop(counter, begin, end, step, body),)):
+        with self.nested(lambda body: (Loop(counter, begin, end, 1, body),)):
             counter = self._fresh(name)
             yield Var(counter)
+
+    @contextmanager
+    def tiles(self, name: str, size_name: str, bounds: Bounds, size: int) -> Iterator[Bounds]:
+        """A loop over the tiles of a range. Gives each one's start and length."""
+        begin, end = bounds
+        with self.loop(f"{name}_tile", 0, (end - begin + size - 1) // size) as index:
+            start, length = self.let(name, begin + index * size), end - begin
+            exact = isinstance(length, int) and length % size == 0
+            yield start, size if exact else self.let(size_name, minimum(end - start, size))
 
     @contextmanager
     def when(self, condition: Expr) -> Iterator[None]:

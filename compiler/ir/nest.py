@@ -48,7 +48,8 @@ class Move(Statement):
         return (self.sram, *place, self.before, self.after)
 
     def __str__(self) -> str:
-        box = f"{self.image}, {self.channel} +: {self.channels}, {self.row}, {self.column} +: {self.words}"
+        planes, run = f"{self.channel} +: {self.channels}", f"{self.column} +: {self.words}"
+        box = f"{self.image}, {planes}, {self.row}, {run}"
         margins = f" with zeros ({self.before}, {self.after})" if self.before or self.after else ""
         verb, way = ("load", "to") if self.load else ("store", "from")
         return f"{verb} {self.role}[{box}]{margins} {way} {self.sram}"

@@ -153,4 +153,7 @@ class Task:
 def feature_maps(layers: tuple[Layer, ...]) -> dict[Role, str]:
     """The tensors that a chain of fused layers reads and writes."""
     tensors = {Role.IFMAP: layers[0].inputs[0], Role.OFMAP: layers[-1].output}
-    return tensors | {Role.RESIDUAL: layer.inputs[1] for layer in layers if len(layer.inputs) > 1}
+    for layer in layers:
+        if len(layer.inputs) > 1:
+            tensors[Role.RESIDUAL] = layer.inputs[1]
+    return tensors

@@ -8,7 +8,7 @@ from compiler.ir.builder import Builder
 from compiler.ir.layers import Geometry, Host, Kind, Network
 from compiler.ir.nest import Nest
 from compiler.ir.work import Work
-from grammars.files import printable
+from grammars.errors import printable
 from grammars.program import Statement
 
 _UPDATES = {

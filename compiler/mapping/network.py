@@ -98,7 +98,7 @@ class NetworkMilp:
                 self.milp.require(total(live) <= caps[span] + slack)
 
     def cheapest(self, prices: Cost, gap: float = 0.0) -> list[Option] | None:
-        """The options of least cost, in the network's order, or None if none meet the budget."""
+        """The options of least cost, in the network's order. None if the budget forbids all."""
         values = [option.offer.cost.at(prices) for option in self.options]
         unit = max(values) / 1e6 or 1
         weights = (value / unit * (1 + _TIE_BREAK * at) for at, value in enumerate(values))
@@ -108,7 +108,7 @@ class NetworkMilp:
         return sorted(picked, key=lambda option: self.position[option.span[0]])
 
     def least_product(self) -> list[Option] | None:
-        """The least energy times delay. It lies on the convex hull of the two, which is bisected."""
+        """The least energy times delay. It lies on their convex hull, which is bisected."""
 
         def edp(options: Sequence[Option]) -> float:
             cost = total_cost(options)

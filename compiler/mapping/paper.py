@@ -59,7 +59,7 @@ def slice_sizes(geometry: Geometry, pin: Pin, target: Target) -> list[SliceSize]
     ):
         free = [length] if target.mesh.cores == 1 else _multiples(length, lanes)
         axes.append([size] if size else [n for n in free if n >= tile] or [length])
-    return list(product(*axes))
+    return list(product(axes[0], axes[1]))
 
 
 def _check_pin(name: str, geometry: Geometry, pin: Pin) -> None:
@@ -150,7 +150,7 @@ def _spread(counts: Array) -> tuple[Array, Array]:
 def many_core_terms(
     geometry: Geometry, plans: Sequence[PaperPlan], target: Target
 ) -> tuple[Array, Array]:
-    """For each plan, the compute cycles of the busiest core and the flits of all, after stitching."""
+    """For each plan, the busiest core's compute cycles and all cores' flits, after stitching."""
     table = np.array(
         [(p.slice_channels, p.slice_width, p.team_cores, p.teams, *p.tile) for p in plans]
     ).T
@@ -182,7 +182,7 @@ def choose_plans(
         cycles, flits = many_core_terms(geometry, plans, target)
         transfer = flits * target.noc.flit_bits / target.dram.bits_per_cycle
         # Drop plans that another beats on both terms. Of equal sums, fewer cores and flits win.
-        order = np.lexsort(([plan.cores for plan in plans], cycles, transfer))
+        order = np.lexsort((np.array([plan.cores for plan in plans]), cycles, transfer))
         front = order[np.diff(np.minimum.accumulate(cycles[order]), prepend=np.inf) < 0]
         front = front[np.unique((cycles + transfer)[front], return_index=True)[1]]
         pick = milp.one_of(len(front))

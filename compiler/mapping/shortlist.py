@@ -161,7 +161,7 @@ class Shortlister:
     def shortlists(
         self, homes: Homes, limits: Sequence[int], price_lists: Sequence[Cost]
     ) -> list[list[list[Offer]]]:
-        """For each price list and each SRAM limit, the best offers, which differ in more than the tile."""
+        """The best offers for each price list and each SRAM limit."""
         found: list[list[list[tuple[float, _Table, int, tuple[Role, ...], Cost]]]] = [
             [[] for _ in limits] for _ in price_lists
         ]

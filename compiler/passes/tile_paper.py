@@ -133,23 +133,25 @@ def _slice(b: Builder, geometry: Geometry, tile: Tile, core: Core, group: Expr,
            channels: tuple[Expr, Expr], columns: tuple[Expr, Expr]) -> None:  # fmt: skip
     total = geometry.in_channels
     with (
-        b.loop("channel", *channels, tile.out_channels) as channel,
-        b.loop("in_channel", 0, total, tile.in_channels) as in_channel,
+        b.tiles("channel", "channels", channels, tile.out_channels) as (channel, count),
+        b.tiles("in_channel", "in_channels", (0, total), tile.in_channels) as (
+            in_channel,
+            in_count,
+        ),
     ):
         at = _Position(
             plane=b.let("plane", group * geometry.out_channels + channel),
-            channels=b.let("channels", minimum(channels[1] - channel, tile.out_channels)),
+            channels=count,
             in_plane=group * total + in_channel,
-            in_channels=b.let("in_channels", minimum(total - in_channel, tile.in_channels)),
+            in_channels=in_count,
             first=b.let("first", equal(in_channel, 0)),
             last=b.let("last", less(total - 1, in_channel + tile.in_channels)),
         )
         _load_weights(b, geometry, tile, at, in_channel)
         with (
             b.loop("image", 0, geometry.batch) as image,
-            b.loop("column", *columns, tile.out_width) as column,
+            b.tiles("column", "width", columns, tile.out_width) as (column, width),
         ):
-            width = b.let("width", minimum(columns[1] - column, tile.out_width))
             _sweep_rows(
                 b, geometry, tile, replace(at, image=image, column=column, width=width), core
             )

@@ -130,7 +130,7 @@ class _Pipeline:
         )
 
     def _half(self, name: str, words: int, version: Expr, period: int) -> Expr:
-        return Var(name) + version % self.cadence.copies(period) * words
+        return Var(name) + version % int(self.cadence.copies(period)) * words
 
     def ring(self, version: Expr) -> Rows:
         cadence = self.cadence

@@ -1,8 +1,5 @@
 """Turns the arithmetic on a tile into loops over register blocks, down to prefetch and MAC."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 from compiler.ir.builder import Builder, expand
 from compiler.ir.layers import Axis, Geometry, Kind
 from compiler.ir.nest import Compute, Nest, setting
@@ -16,15 +13,6 @@ from grammars.target import Core
 def line_stride(geometry: Geometry) -> int:
     """A pool with one output column has no use for a strided, and so slower, prefetch."""
     return 1 if geometry.kind.is_pool and geometry.columns.out == 1 else geometry.columns.stride
-
-
-@contextmanager
-def _blocks(
-    b: Builder, name: str, size_name: str, length: Expr, step: int
-) -> Iterator[tuple[Expr, Expr]]:
-    with b.loop(name, 0, length, step) as start:
-        exact = isinstance(length, int) and length % step == 0
-        yield start, step if exact else b.let(size_name, minimum(length - start, step))
 
 
 def _prefetch(b: Builder, op: Compute, address: Expr, lanes: Expr) -> None:
@@ -47,8 +35,8 @@ def _conv(b: Builder, op: Compute, core: Core) -> None:
     rows, columns = geometry.rows, geometry.columns
     with (
         b.loop("y", 0, op.rows) as y,
-        _blocks(b, "co", "block_rows", op.channels, core.p_of) as (co, height),
-        _blocks(b, "x", "lanes", op.width, core.p_ox) as (x, lanes),
+        b.tiles("co", "block_rows", (0, op.channels), core.p_of) as (co, height),
+        b.tiles("x", "lanes", (0, op.width), core.p_ox) as (x, lanes),
     ):
         size = {"rows": height, "lanes": lanes}
         block = {**size, "row_stride": op.result.channel_stride}
@@ -78,8 +66,8 @@ def _stacked(b: Builder, op: Compute, core: Core) -> None:
     assert filters
     with (
         b.loop("co", 0, op.channels) as co,
-        _blocks(b, "y", "block_rows", op.rows, core.p_of) as (y, height),
-        _blocks(b, "x", "lanes", op.width, core.p_ox) as (x, lanes),
+        b.tiles("y", "block_rows", (0, op.rows), core.p_of) as (y, height),
+        b.tiles("x", "lanes", (0, op.width), core.p_ox) as (x, lanes),
     ):
         b.add(_load_bias(op, sram=op.biases + co, lane_stride=0, rows=height, lanes=lanes))
         with b.loop("iy", 0, rows.reach(height)) as iy:
@@ -120,7 +108,7 @@ def _windows(b: Builder, op: Compute, core: Core) -> None:
     with (
         b.loop("y", 0, op.rows) as y,
         b.loop("co", 0, op.channels) as co,
-        _blocks(b, "x", "lanes", op.width, core.p_ox) as (x, lanes),
+        b.tiles("x", "lanes", (0, op.width), core.p_ox) as (x, lanes),
     ):
         if op.filters:
             b.add(_load_bias(op, sram=op.biases + co, lane_stride=0, lanes=lanes))
@@ -148,8 +136,8 @@ def _elementwise(b: Builder, op: Compute, core: Core) -> None:
     kind = op.geometry.kind
     with (
         b.loop("y", 0, op.rows) as y,
-        _blocks(b, "co", "block_rows", op.channels, core.p_of) as (co, height),
-        _blocks(b, "x", "lanes", op.width, core.p_ox) as (x, lanes),
+        b.tiles("co", "block_rows", (0, op.channels), core.p_of) as (co, height),
+        b.tiles("x", "lanes", (0, op.width), core.p_ox) as (x, lanes),
     ):
         size = {"rows": height, "lanes": lanes}
         terms = [("acc_load", op.source, "a_shift"), ("acc_add", op.residual, "b_shift")]

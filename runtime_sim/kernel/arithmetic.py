@@ -1,7 +1,7 @@
 """What the vector unit does to real words. Callers have checked every address."""
 
-from grammars.isa import WORD_MAX, WORD_MIN
 from grammars.arrays import Array
+from grammars.isa import WORD_MAX, WORD_MIN
 from grammars.jit import Record, jit
 from runtime_sim.kernel.state import Op
 

@@ -1,7 +1,7 @@
 """The core's sequencer: scalar arithmetic, loops, and handing instructions to the other units."""
 
-from grammars.isa import SCALAR_MAX
 from grammars.arrays import Array
+from grammars.isa import SCALAR_MAX
 from grammars.jit import Record, jit
 from runtime_sim.kernel import dma, vector
 from runtime_sim.kernel.state import (

@@ -1,7 +1,7 @@
 """The core's DMA controller: it checks transfers, queues them, and knows which were waited for."""
 
-from grammars.isa import DMA_QUEUE_DEPTH, SIGNAL_DEPTH
 from grammars.arrays import Array
+from grammars.isa import DMA_QUEUE_DEPTH, SIGNAL_DEPTH
 from grammars.jit import Record, jit
 from runtime_sim.kernel.hazards import Region, bounds, is_inbound
 from runtime_sim.kernel.races import check_access, check_races

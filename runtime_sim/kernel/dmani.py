@@ -4,8 +4,8 @@ A read asks for one packet at a time, since the DRAM interface buffers one reque
 A write is finished when its last flit has been injected. Peers' reads are answered first.
 """
 
-from grammars.isa import DMA_QUEUE_DEPTH, SIGNAL_DEPTH
 from grammars.arrays import Array
+from grammars.isa import DMA_QUEUE_DEPTH, SIGNAL_DEPTH
 from grammars.jit import Record, jit
 from grammars.packets import NOTICE_FLITS, OVERHEAD_FLITS, REQUEST_FLITS, Kind
 from runtime_sim.kernel.dma import move_words

@@ -3,9 +3,9 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+from grammars.arrays import Array
 from grammars.expr import OPERATORS
 from grammars.isa import INSTRUCTIONS, SIGNAL_DEPTH
-from grammars.arrays import Array
 from grammars.jit import Record, jit, record
 
 NEVER = 1 << 62

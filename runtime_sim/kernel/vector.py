@@ -1,7 +1,7 @@
 """The core's vector unit: what each compute instruction checks, costs and counts."""
 
-from grammars.isa import SHIFT_MAX, SHIFT_MIN
 from grammars.arrays import Array
+from grammars.isa import SHIFT_MAX, SHIFT_MIN
 from grammars.jit import Record, jit
 from runtime_sim.kernel import arithmetic
 from runtime_sim.kernel.hazards import Region, bounds, is_clear

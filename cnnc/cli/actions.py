@@ -1,0 +1,123 @@
+"""What the commands do once their arguments are parsed."""
+
+import json
+import re
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from backends.atomic import replacing
+from backends.mapping_file import MappingFile, read_mapping
+from cnnc import api
+from cnnc.cli import tables
+from cnnc.cli.console import progress
+from cnnc.verification.result import Verification
+from grammars.arrays import write_arrays
+from grammars.bundle import read_manifest
+from grammars.errors import BundleError, InputError, printable
+from grammars.results import Performance
+
+
+def parse_shapes(settings: Sequence[str]) -> dict[str, tuple[int, ...]]:
+    shapes = {}
+    for setting in settings:
+        name, _, sizes = setting.rpartition("=")
+        if not name or not re.fullmatch(
+            r"\d{1,18}([,x]\d{1,18})*", sizes := sizes.strip("[]() ").replace(" ", "")
+        ):
+            raise InputError(f"cannot read the input shape {setting!r}", "write NAME=1,3,224,224")
+        shapes[name] = tuple(map(int, re.split("[,x]", sizes)))
+    return shapes
+
+
+def print_json(data: dict[str, Any]) -> None:
+    print(json.dumps(data))
+
+
+def print_ir(title: str, text: str, to_stderr: bool) -> None:
+    print(f"=== {printable(title)} ===\n{text}\n", file=sys.stderr if to_stderr else sys.stdout)
+
+
+def _show(title: str, performance: Performance, folder: Path) -> None:
+    manifest = read_manifest(folder)
+    mapping: MappingFile | None = None
+    with suppress(BundleError):  # it only adds columns
+        mapping = read_mapping(folder, manifest)
+    tables.show_performance(title, performance, manifest, mapping)
+
+
+def _simulate(folder: Path, **options: Any) -> Performance:
+    with progress("simulating") as report:
+        return api.simulate(folder, progress=report, **options)
+
+
+def _verify(folder: Path, **options: Any) -> Verification:
+    with progress("verifying") as report:
+        return api.verify(folder, progress=report, **options)
+
+
+def _exit_if_failed(result: Verification) -> None:
+    if not result.passed:
+        print(f"error: verification failed: {printable(result.failures[0])}", file=sys.stderr)
+        sys.exit(1)
+
+
+def after_compiling(bundle: api.Bundle, simulates: bool, verifies: bool, as_json: bool) -> None:
+    predicted, folder = bundle.predicted, bundle.path
+    checked = _verify(folder) if verifies else None
+    measured = None if not simulates else checked.measured if checked else _simulate(folder)
+    if as_json:
+        data = (measured or predicted).to_json() | {"bundle": str(folder)}
+        data |= {"predicted": predicted.to_json()} if measured else {}
+        print_json(data | ({"verification": checked.to_json()} if checked else {}))
+    else:
+        _show("Simulated" if measured else "Predicted", measured or predicted, folder)
+        if checked:
+            print()
+            tables.show_verification(checked)
+        tables.show_next("report" if checked else "verify" if measured else "simulate", folder)
+    if checked:
+        _exit_if_failed(checked)
+
+
+def simulate(folder: Path, as_json: bool, **options: Any) -> None:
+    performance = _simulate(folder, **options)
+    if as_json:
+        print_json(performance.to_json())
+    else:
+        _show("Simulated", performance, folder)
+        tables.show_next("report", folder)
+
+
+def verify(folder: Path, as_json: bool, **options: Any) -> None:
+    result = _verify(folder, **options)
+    if as_json:
+        print_json(result.to_json())
+    else:
+        tables.show_verification(result)
+    _exit_if_failed(result)
+
+
+def run(
+    folder: Path, source: Path, destination: Path, max_cycles: int | None, as_json: bool
+) -> None:
+    if destination.resolve() == source.resolve():
+        raise InputError(f"--output would overwrite the input {source}")
+    with replacing(destination) as file, progress("running") as report:
+        outputs = api.run(folder, source, max_cycles=max_cycles, progress=report)
+        if sequences := [name for name, value in outputs.items() if isinstance(value, list)]:
+            raise InputError(
+                f"output {sequences[0]!r} is a sequence, which .npz cannot hold",
+                "use cnnc.run from Python",
+            )
+        write_arrays(file, outputs)
+    shapes = {name: array.shape for name, array in outputs.items()}
+    if as_json:
+        print_json({"output": str(destination), "shapes": shapes})
+    else:
+        tables.say(
+            f"Wrote {destination}: "
+            + ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        )

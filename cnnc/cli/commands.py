@@ -1,0 +1,317 @@
+"""The commands, their options and their help."""
+
+import json
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from cnnc import units
+from cnnc.cli.console import progress, show_notices
+from cnnc.verification import DEFAULT_TOLERANCE
+
+COMMANDS = ("compile", "simulate", "run", "verify", "report", "sweep", "traffic", "targets")
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+Folder = Annotated[Path, Argument(metavar="DIR", help="A bundle.")]
+TargetName = Annotated[str, Option("--target", metavar="T", help="meshWxH, or a TOML file.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="FIELD=VALUE", help="Override a target field; repeatable."),
+]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
+MaxCycles = Annotated[
+    int | None,
+    Option(metavar="N", min=1, max=1 << 44, help="Stop a layer that runs longer than this."),
+]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"cnnc {version('cnnc')}")
+        raise typer.Exit
+
+
+@app.callback()
+def cnnc(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Map an ONNX network onto a many-core mesh, and run it on a flit-accurate simulator.
+
+    \b
+    Examples:
+      cnnc model.onnx --target mesh5x5 --simulate --verify
+      cnnc model.onnx --target mesh4x4 --strategy paper --conv-only
+      cnnc run build/model-mesh5x5 --input in.npz --output out.npz
+      cnnc report build/model-mesh5x5
+
+    `cnnc MODEL.onnx` is short for `cnnc compile MODEL.onnx`; see `cnnc compile --help`.
+    Exit status: 0 success, 1 the bundle failed, 2 bad input or usage.
+    """
+    show_notices()
+
+
+@app.command("compile")
+def compile_model(
+    model: Annotated[Path, Argument(metavar="MODEL.onnx", help="The network.")],
+    target: TargetName = "mesh5x5",
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="DIR", help="[default: build/<model>-<target>]"),
+    ] = None,
+    strategy: Annotated[
+        str, Option(metavar="best|paper", help="Ours, or that of Bytyn et al.")
+    ] = "best",
+    objective: Annotated[
+        str, Option(metavar="NAME", help="min-comp, min-dram, min-energy or min-edp.")
+    ] = "min-comp",
+    max_latency: Annotated[
+        str | None, Option(metavar="TIME", help="A budget, such as 12ms.")
+    ] = None,
+    max_energy: Annotated[
+        str | None, Option(metavar="ENERGY", help="A budget, such as 80mJ.")
+    ] = None,
+    conv_only: Annotated[
+        bool, Option("--conv-only", help="Put only Conv nodes on the mesh.")
+    ] = False,
+    settings: Settings = None,
+    input_shape: Annotated[
+        list[str] | None, Option(metavar="NAME=1,3,H,W", help="Fix an input's shape; repeatable.")
+    ] = None,
+    calibration: Annotated[
+        Path | None, Option(metavar="FILE.npz", help="Sample inputs, stacked along axis 0.")
+    ] = None,
+    mapping: Annotated[
+        Path | None, Option(metavar="FILE", help="Pin choices for some layers, as in mapping.json.")
+    ] = None,
+    dump_ir: Annotated[bool, Option("--dump-ir", help="Print the IR after each pass.")] = False,
+    simulate: Annotated[bool, Option("--simulate", help="Go on to simulate.")] = False,
+    verify: Annotated[bool, Option("--verify", help="Go on to verify.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Compile a model into a bundle.
+
+    \b
+    Examples:
+      cnnc model.onnx --target mesh5x5 --calibration samples.npz --verify
+      cnnc model.onnx --set noc.peer_access=true --objective min-energy --max-latency 20ms
+      cnnc model.onnx --input-shape x=1,3,224,224 -o build/mine
+    """
+    from cnnc import api
+    from cnnc.cli import actions
+    from grammars.target import parse_overrides
+
+    bundle = api.compile(
+        model,
+        target,
+        output,
+        strategy=strategy,
+        objective=objective,
+        conv_only=conv_only,
+        overrides=parse_overrides(settings or ()),
+        input_shapes=actions.parse_shapes(input_shape or ()),
+        calibration=calibration,
+        mapping=mapping,
+        max_seconds=None if max_latency is None else units.parse(max_latency, units.SECONDS),
+        max_energy_pj=None if max_energy is None else units.parse(max_energy, units.PICOJOULES),
+        dump_ir=partial(actions.print_ir, to_stderr=as_json) if dump_ir else None,
+    )
+    actions.after_compiling(bundle, simulate, verify, as_json)
+
+
+@app.command()
+def simulate(
+    folder: Folder,
+    trace: Annotated[
+        Path | None, Option(metavar="FILE", help="Write a trace for Perfetto.")
+    ] = None,
+    layer: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Only this layer; repeatable.")
+    ] = None,
+    max_cycles: MaxCycles = None,
+    as_json: AsJson = False,
+) -> None:
+    """Measure a bundle's time, traffic and energy.
+
+    \b
+    Example:
+      cnnc simulate build/vgg16-mesh5x5 --layer conv3_1 --trace trace.json
+    """
+    from cnnc.cli import actions
+
+    actions.simulate(folder, as_json, trace=trace, layers=layer or (), max_cycles=max_cycles)
+
+
+@app.command()
+def run(
+    folder: Folder,
+    source: Annotated[
+        Path, Option("--input", metavar="IN.npz", help="Arrays keyed by input name.")
+    ],
+    destination: Annotated[
+        Path, Option("--output", metavar="OUT.npz", help="Where to write the outputs.")
+    ],
+    max_cycles: MaxCycles = None,
+    as_json: AsJson = False,
+) -> None:
+    """Infer on the simulated machine.
+
+    \b
+    Example:
+      cnnc run build/model-mesh5x5 --input in.npz --output out.npz
+    """
+    from cnnc.cli import actions
+
+    actions.run(folder, source, destination, max_cycles, as_json)
+
+
+@app.command()
+def verify(
+    folder: Folder,
+    source: Annotated[
+        Path | None,
+        Option("--input", metavar="IN.npz", help="[default: the first calibration input]"),
+    ] = None,
+    tolerance: Annotated[
+        float, Option(metavar="SHARE", min=0, help="Largest relative L2 error of an output.")
+    ] = DEFAULT_TOLERANCE,
+    max_cycles: MaxCycles = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check a bundle against an integer reference and ONNX Runtime.
+
+    \b
+    Example:
+      cnnc verify build/model-mesh5x5 --input in.npz --tolerance 0.01
+    """
+    from cnnc.cli import actions
+
+    actions.verify(folder, as_json, inputs=source, tolerance=tolerance, max_cycles=max_cycles)
+
+
+@app.command()
+def report(
+    folder: Folder,
+    other: Annotated[
+        Path | None, Argument(metavar="[OTHER]", help="A bundle to compare with.")
+    ] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="FILE", help="[default: DIR/report.html]")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate a bundle and write an HTML report.
+
+    \b
+    Example:
+      cnnc report build/best build/paper
+    """
+    from cnnc.report.page import write_report
+
+    path = output or folder / "report.html"
+    with progress("simulating") as tell:
+        write_report([folder, other] if other else [folder], path, tell)
+    print(json.dumps({"report": str(path)}) if as_json else f"Wrote {path}")
+
+
+@app.command()
+def sweep(
+    file: Annotated[Path, Argument(metavar="SWEEP.toml", help="The points to evaluate.")],
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="DIR", help="[default: build/<sweep>]")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="A Dask scheduler. [default: a local one]")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Explore a design space. Running it again resumes it.
+
+    \b
+    Example:
+      cnnc sweep benchmarks/sweeps/example.toml -o build/example
+    """
+    from cnnc.cli.sweeping import sweep_and_show
+
+    sweep_and_show(file, output or Path("build") / file.stem, scheduler, as_json)
+
+
+@app.command()
+def traffic(
+    target: TargetName = "mesh5x5",
+    pattern: Annotated[
+        str, Option(metavar="NAME", help="uniform, transpose or hotspot.")
+    ] = "uniform",
+    rate: Annotated[float, Option(metavar="R", help="Flits for each node and cycle.")] = 0.1,
+    cycles: Annotated[int, Option(metavar="N", help="NoC cycles to run.")] = 1_000_000,
+    seed: Annotated[int, Option(metavar="N", min=0, help="Of the random traffic.")] = 0,
+    settings: Settings = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run synthetic traffic on the NoC alone.
+
+    \b
+    Example:
+      cnnc traffic --target mesh5x5 --pattern uniform --rate 0.2 --cycles 1000000
+    """
+    from grammars.target import load_target, parse_overrides
+    from runtime_sim.traffic import run_traffic
+
+    with progress("simulating") as tell:
+        result = run_traffic(
+            load_target(target, parse_overrides(settings or ())), pattern, rate, cycles, seed, tell
+        )
+    if as_json:
+        print(json.dumps(asdict(result)))
+        return
+    latency = f"{result.mean_latency:.1f} NoC cycles" if result.mean_latency else "none arrived"
+    accepted = f"{result.accepted_rate:.3f} of {rate:g} flits/node/cycle"
+    print(f"{result.packets:,} packets of {pattern} traffic in {cycles:,} cycles")
+    print(f"mean latency: {latency}")
+    print(f"accepted: {accepted}{' (saturated)' * result.saturated}")
+
+
+@app.command()
+def targets(
+    name: Annotated[str | None, Argument(metavar="[T]", help="A target to print as TOML.")] = None,
+    settings: Settings = None,
+    as_json: AsJson = False,
+) -> None:
+    """List targets, or print one to start from.
+
+    \b
+    Example:
+      cnnc targets mesh4x4 > mine.toml
+    """
+    from grammars.target import PRESETS, load_target, parse_overrides
+
+    overrides = parse_overrides(settings or ())
+    if name:
+        target = load_target(name, overrides)
+        print(target.model_dump_json() if as_json else target.to_toml().rstrip())
+        return
+    known = {preset: load_target(preset, overrides) for preset in PRESETS}
+    if as_json:
+        print(
+            json.dumps(
+                {"targets": {preset: target.model_dump() for preset, target in known.items()}}
+            )
+        )
+        return
+    print("target   cores  MAC/cycle")
+    for preset, target in known.items():
+        print(f"{preset:8} {target.mesh.cores:5} {target.mac_units:10}")
+    print("Any meshWxH or a TOML file will do. `cnnc targets mesh5x5` prints one to edit.")

@@ -1,0 +1,102 @@
+"""What the report shows of one chosen layer: the mesh, the SRAM and the program."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from backends.mapping_file import Box, LayerMapping
+from cnnc.report.subject import Studied
+from grammars.errors import BundleError
+from grammars.files import read_text
+from runtime_sim.monitors import MeasuredLayer
+from runtime_sim.step import configs_of
+
+_SIDES = {"east": (1, 0), "west": (-1, 0), "north": (0, -1), "south": (0, 1)}
+_AXES = {"groups": "g", "out_channels": "c", "rows": "y", "columns": "x"}
+_LINES_IN_A_CELL = 3
+
+
+@dataclass(frozen=True)
+class Cell:
+    x: int
+    y: int
+    title: str
+    lines: list[str]
+    busy: float | None  # None for a position that takes no part
+    tooltip: str = ""
+
+
+@dataclass(frozen=True)
+class Link:
+    """Into the router at (x, y), from the neighbour at (x + dx, y + dy)."""
+
+    x: int
+    y: int
+    dx: int
+    dy: int
+    load: float
+    stall_cycles: int
+
+
+@dataclass(frozen=True)
+class Detail:
+    layer: MeasuredLayer
+    entry: LayerMapping
+    cells: list[Cell]
+    links: list[Link]
+    programs: dict[str, str]
+
+
+def _slice_lines(boxes: list[Box], every: tuple[Box, ...]) -> list[str]:
+    """The ranges along the axes on which cores differ."""
+    axes = [axis for axis in _AXES if len({getattr(box, axis) for box in every}) > 1]
+    ranges = [
+        [f"{_AXES[axis]} {getattr(box, axis)[0]}-{getattr(box, axis)[1] - 1}" for axis in axes]
+        for box in boxes
+    ]
+    return (
+        (ranges[0] or ["everything"]) if len(ranges) == 1 else [" ".join(words) for words in ranges]
+    )
+
+
+def _cells(run: Studied, layer: MeasuredLayer, entry: LayerMapping) -> list[Cell]:
+    mesh, cycles = run.target.mesh, max(layer.cycles, 1)
+    monitors = {core.position: core for core in layer.monitors.cores}
+    busy = layer.monitors.dram_busy
+    cells = [
+        Cell(*mesh.master, "master", [], None),
+        Cell(*mesh.dram, "DRAM", [f"bus {busy:.0%} busy"], busy),
+    ]
+    for index, position in enumerate(mesh.core_positions):
+        if (core := monitors.get(position)) is None:
+            cells.append(Cell(*position, f"core {index}", [], None))
+            continue
+        lines = _slice_lines([box for box in entry.boxes if box.core == index], entry.boxes) or [
+            "holds data"
+        ]
+        shown = lines if len(lines) <= _LINES_IN_A_CELL else [*lines[: _LINES_IN_A_CELL - 1], "..."]
+        tooltip = (
+            f"{core.computing:,} cycles computing, {core.waiting:,} waiting, {core.idle:,} idle\n"
+            + "\n".join(lines)
+        )
+        share = core.computing / cycles
+        cells.append(Cell(*position, f"core {index}: {share:.0%}", shown, share, tooltip))
+    return cells
+
+
+def details(run: Studied) -> list[Detail]:
+    contents, found = run.contents, []
+    for step, layer, entry in zip(
+        contents.manifest.mesh_steps, run.layers, run.mapping.layers, strict=True
+    ):
+        noc_cycles = max(layer.cycles, 1) * run.target.clock_ratio
+        ports = (port for port in layer.monitors.ports if port.port in _SIDES)
+        links = [
+            Link(*port.router, *_SIDES[port.port], port.flits / noc_cycles, port.stall_cycles)
+            for port in ports
+        ]
+        files = dict.fromkeys(
+            Path(contents.programs[config.program].file) for config in configs_of(contents, step)
+        )
+        programs = {file.name: read_text(file, BundleError) for file in files}
+        found.append(Detail(layer, entry, _cells(run, layer, entry), links, programs))
+    return found

@@ -1,0 +1,48 @@
+"""Putting the report together."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from backends.atomic import replacing
+from cnnc import summary, units
+from cnnc.report import charts
+from cnnc.report.detail import details
+from cnnc.report.subject import study
+from grammars.errors import printable
+
+
+def write_report(
+    folders: Sequence[Path], path: Path, progress: Callable[[float], None] = lambda _: None
+) -> None:
+    """Report on the first bundle, and compare it with the second if there is one."""
+    labels = [folder.resolve().name for folder in folders]
+    if len(set(labels)) < len(labels):
+        labels = [str(folder) for folder in folders]
+    runs = [
+        study(folder, printable(label), progress)
+        for folder, label in zip(folders, labels, strict=True)
+    ]
+    environment = Environment(
+        loader=PackageLoader("cnnc.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "duration": units.duration,
+        "energy": units.energy,
+        "count": units.count,
+    }
+    page = environment.get_template("report.html.j2").render(
+        runs=runs,
+        run=runs[0],
+        rows=summary.rows(runs[0].measured, runs[0].mapping),
+        headings=summary.HEADINGS,
+        details=details(runs[0]),
+        charts=charts,
+    )
+    with replacing(path) as file:
+        file.write(page.encode(errors="replace"))
