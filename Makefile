@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo test lint bench reproduce models
+.PHONY: demo test lint bench results reproduce models
 
 demo: $(READY)
 	$(BIN)/cnnc models/tinynet.onnx --target mesh5x5 --simulate --verify
@@ -18,7 +18,10 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 bench: $(READY)
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/speed.py $(BENCH)
+
+results: $(READY)
+	$(BIN)/python benchmarks/networks.py
 
 reproduce: $(READY)
 	$(BIN)/python benchmarks/reproduce.py

@@ -29,15 +29,16 @@ def compute_cycles(
 def dram_words(
     geometry: Geometry, channels: Any, width: Any, tile: Tile, target: Target
 ) -> tuple[Any, Any]:
-    """N_dram_init and N_dram_par. As published, they omit the halo between width tiles."""
-    rows, kind = geometry.rows, geometry.kind
+    """N_dram_init and N_dram_par, with the halo between width tiles that the paper omits."""
+    rows, columns, kind = geometry.rows, geometry.columns, geometry.kind
     in_tiles = ceil_div(geometry.in_channels, tile.in_channels)
     planes = (
         channels
         if kind.channelwise
         else ceil_div(channels, tile.out_channels) * geometry.in_channels
     )
-    input_row = geometry.batch * planes * geometry.columns.reach(width)
+    halos = (ceil_div(width, tile.out_width) - 1) * (columns.span - columns.stride)
+    input_row = geometry.batch * planes * (columns.reach(width) + halos)
     output_row = geometry.batch * channels * width
     spill_row = output_row * (in_tiles - 1) * target.core.psum_words
     reload_row = output_row if kind == Kind.ADD else spill_row

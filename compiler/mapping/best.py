@@ -1,6 +1,7 @@
 """The best strategy: shortlist plans by estimate, then choose among them by accurate prediction."""
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from math import floor, inf
 
@@ -22,7 +23,7 @@ TIME = Cost(cycles=1, energy_pj=1e-9)  # the small prices settle ties
 ENERGY = Cost(cycles=1e-3, energy_pj=1)
 TRAFFIC = Cost(cycles=1e-3, dram_words=1)
 _ESTIMATE_GAP = 2e-3  # the estimates are no finer than this
-_IN_DRAM_OFFERS = 2
+_PREDICTIONS, _SHORTEST_LIST, _LONGEST_LIST = 110, 3, 12
 
 
 def _price_lists(goal: Goal, target: Target) -> list[Cost]:
@@ -39,17 +40,23 @@ def _price_lists(goal: Goal, target: Target) -> list[Cost]:
     return [TIME, ENERGY, *blends] + [TRAFFIC] * (goal.objective == Objective.MIN_DRAM)
 
 
-def _finalists(
-    network: Network, options: Sequence[Option], prices: Cost, target: Target
-) -> list[Option]:
-    """The shortlists of the options that win by estimate, and of their steps with no residency."""
-    winners = NetworkMilp(network, options, target.core.sram_words).cheapest(prices, _ESTIMATE_GAP)
+def _finalists(search: Options, options: Sequence[Option], prices: Cost) -> Iterator[Option]:
+    """The shortlists of the options that win by estimate, and their steps with no residency.
+
+    The accurate predictions go to the steps in proportion to their cost.
+    """
+    winners = NetworkMilp(search.network, options, search.target.core.sram_words).cheapest(
+        prices, _ESTIMATE_GAP
+    )
     assert winners, "every layer has an option that needs nothing of the others"
+    stakes: dict[Choice, float] = defaultdict(float)
+    for winner in winners:
+        stakes[winner.offer.choice] += winner.offer.cost.at(prices)
+    for winner in winners:
+        length = round(_PREDICTIONS * stakes[winner.offer.choice] / (sum(stakes.values()) or 1))
+        yield from search.shortlist(winner, min(max(length, _SHORTEST_LIST), _LONGEST_LIST))
     spans = {winner.span for winner in winners}
-    plain = {o.span: o for o in options if o.span in spans and o.offer.choice.homes == Homes()}
-    return winners + [
-        replace(option, offers=option.offers[:_IN_DRAM_OFFERS]) for option in plain.values()
-    ]
+    yield from (o for o in options if o.span in spans and o.offer.choice.homes == Homes())
 
 
 def _solve(
@@ -105,13 +112,13 @@ def map_best(
 ) -> list[Task]:
     price_lists = _price_lists(goal, target)
     pool: dict[tuple[Span, Choice], Option] = {}
-    for prices, options in zip(
-        price_lists, Options(network, chains, pins, target).at(price_lists), strict=True
-    ):
-        for option in _finalists(network, options, prices, target):
-            for offer in option.offers:
-                accurate = replace(offer, cost=Cost.of(predictor(offer.choice).activity, target))
-                pool[option.span, offer.choice] = Option(option.span, [accurate])
+    search = Options(network, chains, pins, target)
+    for prices, options in zip(price_lists, search.best_at(price_lists), strict=True):
+        for option in _finalists(search, options, prices):
+            cost = Cost.of(predictor(option.offer.choice).activity, target)
+            pool[option.span, option.offer.choice] = replace(
+                option, offer=replace(option.offer, cost=cost)
+            )
     cycles = inf if goal.max_seconds is None else floor(goal.max_seconds / target.seconds(1) + 1e-6)
     budget = Cost(max(cycles, 1), goal.max_energy_pj or inf, inf)
     picked = _solve(network, list(pool.values()), goal, budget, target)

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import product
 
 from compiler.ir.layers import Layer, Network
@@ -16,14 +17,14 @@ from compiler.mapping.homes import (
     spread_home,
 )
 from compiler.mapping.pins import FREE, Pin, Pins
-from compiler.mapping.shortlist import Cost, Offer, Shortlister
+from compiler.mapping.shortlist import Cost, Offer, Query, Shortlister
 from compiler.passes.fuse import fused, private_tensors
 from grammars.errors import MappingError
 from grammars.target import Target
 
 Span = tuple[Layer, ...]  # layers that run as one step
 
-_LOCAL_HOMES = 4  # tried for each tensor and each of the two ways to cut it
+_LADDER = 1.4  # the growth from one core count to the next, for tensors that stay local
 _LEFT_FOR_OTHERS = (0, 0.35, 0.7)  # shares of the free SRAM, for tensors that pass a step by
 _WORTH_KEEPING = 3  # a variant that costs this many times the all-DRAM one cannot pay back
 
@@ -31,11 +32,8 @@ _WORTH_KEEPING = 3  # a variant that costs this many times the all-DRAM one cann
 @dataclass(frozen=True, eq=False)
 class Option:
     span: Span
-    offers: Sequence[Offer]  # best first
-
-    @property
-    def offer(self) -> Offer:
-        return self.offers[0]
+    offer: Offer
+    query: Query  # that the offer answers
 
 
 def _spans(chain: Span, pins: Pins) -> Iterator[Span]:
@@ -47,17 +45,16 @@ def _spans(chain: Span, pins: Pins) -> Iterator[Span]:
         yield chain[:end]
 
 
-def _thin(homes: Sequence[Home]) -> list[Home]:
-    """One core, and of each way to cut, the one with most cores and some with half as many."""
-    kept: list[Home] = []
+def _thin(homes: Sequence[Local]) -> list[Home]:
+    """A ladder of core counts for each way to cut. A larger mesh only adds rungs."""
+    kept: list[Home] = [home for home in homes if len(home.boxes()) == 1]
     for axis in ("channels", "pixels"):
-        by_parts = {len(getattr(home, axis)) - 1: home for home in homes if isinstance(home, Local)}
-        counts = sorted(by_parts.keys() - {1}, reverse=True)
-        picked = counts[:2]
-        for count in counts[2:]:
-            picked += [count] if count <= picked[-1] * 0.7 else []
-        kept += [by_parts[count] for count in picked[:_LOCAL_HOMES]]
-    return kept + [home for home in homes if isinstance(home, Local) and len(home.boxes()) == 1]
+        by_parts, last = {len(getattr(home, axis)) - 1: home for home in homes}, 1
+        for count in sorted(by_parts.keys() - {1}):
+            if count >= _LADDER * last or count == max(by_parts):
+                kept.append(by_parts[count])
+                last = count
+    return kept
 
 
 class Options:
@@ -77,6 +74,7 @@ class Options:
                 if len(span) == 1:  # a fusion that does not fit is merely not offered
                     raise
         self.homes = self._homes()
+        self._shortlists = cache(Shortlister.shortlists)  # layers of one shape ask the same
 
     def _homes(self) -> Mapping[str, list[Home]]:
         """For each tensor, the homes that its producer can write and all its readers can read."""
@@ -129,27 +127,26 @@ class Options:
                 )
                 yield homes, tuple(int(free * (1 - share)) for share in shares)
 
-    def at(self, price_lists: Sequence[Cost]) -> list[list[Option]]:
-        """The options for each price list."""
-        options: list[list[Option]] = [[] for _ in price_lists]
-        known: dict[object, list[list[list[Offer]]]] = {}
+    def best_at(self, prices: Sequence[Cost]) -> list[list[Option]]:
+        """For each price list, the best option of every variant."""
+        options: dict[Cost, dict[tuple[Span, Offer], Option]] = {each: {} for each in prices}
         for span, lister in self.listers.items():
-            in_dram: list[float] = []
+            in_dram: dict[Cost, float] = {}
             for homes, limits in self._variants(span):
-                key = (lister, homes, limits)
-                known[key] = by_prices = known.get(key) or lister.shortlists(
-                    homes, limits, price_lists
-                )
-                in_dram = in_dram or [
-                    lists[0][0].cost.at(p) for lists, p in zip(by_prices, price_lists, strict=True)
-                ]
-                for found, lists, prices, plain in zip(
-                    options, by_prices, price_lists, in_dram, strict=True
+                queries = tuple(Query(*pair) for pair in product(prices, limits))
+                for query, offers in zip(
+                    queries, self._shortlists(lister, homes, queries, 1), strict=True
                 ):
-                    distinct = {offers[0]: offers for offers in reversed(lists) if offers}
-                    found += [
-                        Option(span, offers)
-                        for best, offers in distinct.items()
-                        if best.cost.at(prices) <= _WORTH_KEEPING * plain
-                    ]
-        return options
+                    for offer in offers:
+                        value = offer.cost.at(query.prices)
+                        if value <= _WORTH_KEEPING * in_dram.setdefault(query.prices, value):
+                            options[query.prices].setdefault(
+                                (span, offer), Option(span, offer, query)
+                            )
+        return [list(found.values()) for found in options.values()]
+
+    def shortlist(self, option: Option, length: int) -> list[Option]:
+        """An option, and the next best of its variant."""
+        lister, homes = self.listers[option.span], option.offer.choice.homes
+        (offers,) = self._shortlists(lister, homes, (option.query,), length)
+        return [replace(option, offer=offer) for offer in offers]

@@ -1,5 +1,6 @@
 """For one step and one set of homes, the few plans that the estimate ranks highest."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compiler.cost.estimate import Estimator
-from compiler.ir.plans import Choice, Home, Homes, Local
+from compiler.ir.plans import Choice, Homes, Local
 from compiler.ir.work import Layout, Role, Work
 from compiler.mapping.candidates import Candidates, Unworkable, candidates
 from compiler.mapping.homes import local_home
@@ -18,8 +19,8 @@ from grammars.arrays import Array
 from grammars.energy import Activity, energy_of
 from grammars.target import Target
 
-SHORTLIST = 5
-_LOOKED_AT = 150
+_LOOKED_AT = 300
+_REPEAT_PENALTY = 0.02
 _FORWARDS: tuple[tuple[Role, ...], ...] = (
     (),
     (Role.IFMAP,),
@@ -47,6 +48,11 @@ class Cost(NamedTuple):
         return sum(amount * price for amount, price in zip(self, prices, strict=True) if price)
 
 
+class Query(NamedTuple):
+    prices: Cost
+    sram_words: int
+
+
 @dataclass(frozen=True)
 class Offer:
     choice: Choice
@@ -72,6 +78,36 @@ class _Table:
 
     def where(self, keep: Array) -> "_Table":
         return _Table(self.candidates.where(keep), self.target)
+
+
+@dataclass(frozen=True)
+class _Estimates:
+    table: _Table
+    homes: Homes
+    forward: tuple[Role, ...]
+    cost: Cost
+    useful: Array
+
+    def best(self, query: Query, length: int) -> list[tuple[float, int]]:
+        """The cheapest candidates. The estimate errs alike on one slicing's tiles, so repeats pay."""
+        eligible = np.flatnonzero(self.useful & (self.table.sram <= query.sram_words))
+        values = self.cost.at(query.prices)[eligible]
+        if length == 1 and len(values):
+            return [(float(values.min()), int(eligible[values.argmin()]))]
+        order = np.argsort(values, kind="stable")[:_LOOKED_AT]
+        repeats: Counter[int] = Counter()
+        found = []
+        for value, at in zip(values[order].tolist(), eligible[order].tolist(), strict=True):
+            slicing = self.table.candidates.slicing[at]
+            found.append((value * (1 + _REPEAT_PENALTY * repeats[slicing]), at))
+            repeats[slicing] += 1
+        return sorted(found)[:length]
+
+    def offer(self, at: int) -> Offer:
+        found = self.table.candidates
+        amounts = (float(amount[at] if np.ndim(amount) else amount) for amount in self.cost)
+        choice = Choice(found.work, found.plan(at, self.forward), self.homes)
+        return Offer(choice, Cost(*amounts), int(self.table.sram[at]))
 
 
 class Shortlister:
@@ -138,10 +174,9 @@ class Shortlister:
                     found.append((table, number, Homes(*homes)))
         return found
 
-    def local_homes(self, role: Role) -> list[Home]:
-        return list(
-            dict.fromkeys(filter(None, (homes.of(role) for *_, homes in self._one_axis_slicings)))
-        )
+    def local_homes(self, role: Role) -> list[Local]:
+        found = (homes.of(role) for *_, homes in self._one_axis_slicings)
+        return list(dict.fromkeys(home for home in found if isinstance(home, Local)))
 
     def _tables_for(self, homes: Homes) -> list[_Table]:
         """A local home fixes the slicing."""
@@ -158,50 +193,22 @@ class Shortlister:
                 self._slices[table, number] = table.where(table.candidates.slicing == number)
         return [self._slices[key] for key in matching if len(self._slices[key].sram)]
 
-    def shortlists(
-        self, homes: Homes, limits: Sequence[int], price_lists: Sequence[Cost]
-    ) -> list[list[list[Offer]]]:
-        """The best offers for each price list and each SRAM limit."""
-        found: list[list[list[tuple[float, _Table, int, tuple[Role, ...], Cost]]]] = [
-            [[] for _ in limits] for _ in price_lists
-        ]
+    def _estimates(self, homes: Homes) -> Iterator[_Estimates]:
         for table in self._tables_for(homes):
             for forward in self._forwards(table.candidates.work, homes):
-                cost = Cost.of(table.estimator.estimate(homes, forward), self.target)
                 useful = np.ones(len(table.sram), bool)
                 for role in forward if self.pin.forward is None else ():
                     useful &= table.estimator.sharers(role) > 1
-                for by_limit, prices in zip(found, price_lists, strict=True):
-                    value = cost.at(prices)
-                    for entries, limit in zip(by_limit, limits, strict=True):
-                        for at in _best_of_each_kind(table, value, useful & (table.sram <= limit)):
-                            entries.append((float(value[at]), table, at, forward, cost))
-        return [[self._offers(entries, homes) for entries in by_limit] for by_limit in found]
+                cost = Cost.of(table.estimator.estimate(homes, forward), self.target)
+                yield _Estimates(table, homes, forward, cost, useful)
 
-    def _offers(
-        self, entries: list[tuple[float, _Table, int, tuple[Role, ...], Cost]], homes: Homes
-    ) -> list[Offer]:
-        offers = []
-        for _, table, at, forward, cost in sorted(entries, key=lambda entry: entry[0])[:SHORTLIST]:
-            choice = Choice(table.candidates.work, table.candidates.plan(at, forward), homes)
-            amounts = (float(amount[at] if np.ndim(amount) else amount) for amount in cost)
-            offers.append(Offer(choice, Cost(*amounts), int(table.sram[at])))
-        return offers
-
-
-def _best_of_each_kind(table: _Table, value: Array, allowed: Array) -> list[int]:
-    """The cheapest candidates, with at most two tiles for any one slicing."""
-    eligible = np.flatnonzero(allowed)
-    if len(eligible) > _LOOKED_AT:
-        values = value[eligible]
-        eligible = eligible[values <= np.partition(values, _LOOKED_AT)[_LOOKED_AT]]
-    ranked = eligible[np.argsort(value[eligible], kind="stable")]
-    best: list[int] = []
-    seen: list[int] = []
-    for at, slicing in zip(ranked.tolist(), table.candidates.slicing[ranked].tolist(), strict=True):
-        if seen.count(slicing) < 2:
-            best.append(at)
-            seen.append(slicing)
-            if len(best) == SHORTLIST:
-                break
-    return best
+    def shortlists(self, homes: Homes, queries: Sequence[Query], length: int) -> list[list[Offer]]:
+        """The best offers for each query, best first."""
+        estimates, shortlists = list(self._estimates(homes)), []
+        for query in queries:
+            ranked = [
+                (value, at, each) for each in estimates for value, at in each.best(query, length)
+            ]
+            ranked.sort(key=lambda entry: entry[0])
+            shortlists.append([each.offer(at) for _, at, each in ranked[:length]])
+        return shortlists
