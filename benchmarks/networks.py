@@ -30,8 +30,13 @@ class Run:
 @cache
 def run(network: str, strategy: str, target: str = "mesh5x5", conv_only: bool = False) -> Run:
     with tempfile.TemporaryDirectory() as folder:
-        options = {"strategy": strategy.split()[0], "overrides": {"noc.peer_access": "peer" in strategy}}
-        bundle = cnnc.compile(MODELS / f"{network}.onnx", target, folder, conv_only=conv_only, **options)
+        options = {
+            "strategy": strategy.split()[0],
+            "overrides": {"noc.peer_access": "peer" in strategy},
+        }
+        bundle = cnnc.compile(
+            MODELS / f"{network}.onnx", target, folder, conv_only=conv_only, **options
+        )
         predicted, measured = bundle.predicted, cnnc.simulate(bundle)
         mapping = read_mapping(bundle.path, read_manifest(bundle.path))
     pairs = list(zip(predicted.layers, measured.layers, strict=True))
@@ -50,8 +55,21 @@ def row(*cells: str) -> None:
 
 
 def strategies() -> None:
-    heading("Network", "Strategy", "Time", "Speed-up", "Energy", "DRAM words", "Over bound", "Over MAC limit")
-    for network, conv_only in [("vgg16", True), ("alexnet", True), *((name, False) for name in NETWORKS)]:
+    heading(
+        "Network",
+        "Strategy",
+        "Time",
+        "Speed-up",
+        "Energy",
+        "DRAM words",
+        "Over bound",
+        "Over MAC limit",
+    )
+    for network, conv_only in [
+        ("vgg16", True),
+        ("alexnet", True),
+        *((name, False) for name in NETWORKS),
+    ]:
         baseline = run(network, "paper", "mesh5x5", conv_only).measured.total
         for strategy in STRATEGIES:
             result = run(network, strategy, "mesh5x5", conv_only)
@@ -74,16 +92,26 @@ def meshes() -> None:
     for network in NETWORKS:
         pairs = [(("best", target), ("paper", target)) for target in small]
         pairs.append((("best", "mesh8x8"), ("best", "mesh5x5")))
-        cycles = ([run(network, *side, False).measured.total.cycles for side in pair] for pair in pairs)
+        cycles = (
+            [run(network, *side, False).measured.total.cycles for side in pair] for pair in pairs
+        )
         row(network, *(f"{ours / theirs:.3f}" for ours, theirs in cycles))
 
 
 def prediction() -> None:
     heading("Strategy", "Meshes", "Network cycles", "One layer's cycles", "Network energy")
     for strategy in STRATEGIES:
-        targets = ("mesh3x3", "mesh5x5") if "peer" in strategy else ("mesh3x1", "mesh3x3", "mesh5x5")
+        targets = (
+            ("mesh3x3", "mesh5x5") if "peer" in strategy else ("mesh3x1", "mesh3x3", "mesh5x5")
+        )
         runs = [run(network, strategy, target, False) for network in NETWORKS for target in targets]
-        errors = zip(*((each.error("cycles"), each.worst_layer_error, each.error("energy_pj")) for each in runs), strict=True)
+        errors = zip(
+            *(
+                (each.error("cycles"), each.worst_layer_error, each.error("energy_pj"))
+                for each in runs
+            ),
+            strict=True,
+        )
         row(strategy, ", ".join(targets), *(f"{max(column, key=abs):+.1%}" for column in errors))
 
 

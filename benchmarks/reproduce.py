@@ -47,14 +47,29 @@ def total(layers: dict[str, LayerRow], column: str) -> float:
 
 def one_core() -> Iterator[Claim]:
     runs = study("one_core", "objective")
-    columns = {"seconds": ("time (ms)", 1e3), "dram_words": ("DRAM traffic (MB)", 2e-6), "energy_pj": ("energy (mJ)", 1e-9)}
+    columns = {
+        "seconds": ("time (ms)", 1e3),
+        "dram_words": ("DRAM traffic (MB)", 2e-6),
+        "energy_pj": ("energy (mJ)", 1e-9),
+    }
     with figure(11, 6.5) as drawing:
-        for model, panels in zip(NAMES.values(), drawing.subplots(3, 2, width_ratios=(13, 5)).T, strict=True):
+        for model, panels in zip(
+            NAMES.values(), drawing.subplots(3, 2, width_ratios=(13, 5)).T, strict=True
+        ):
             for axes, (column, (label, scale)) in zip(panels, columns.items(), strict=True):
-                for objective, offset, colour in (("min-comp", -0.2, BLUE), ("min-dram", 0.2, ORANGE)):
+                for objective, offset, colour in (
+                    ("min-comp", -0.2, BLUE),
+                    ("min-dram", 0.2, ORANGE),
+                ):
                     rows = runs[model, objective].values()
                     places = [at + offset for at in range(len(rows))]
-                    axes.bar(places, [scale * getattr(row, column) for row in rows], 0.4, color=colour, label=objective)
+                    axes.bar(
+                        places,
+                        [scale * getattr(row, column) for row in rows],
+                        0.4,
+                        color=colour,
+                        label=objective,
+                    )
                 axes.set_xticks(range(len(rows)), [row.layer.removeprefix("conv") for row in rows])
                 axes.set_ylabel(label)
             panels[0].set_title(model)
@@ -64,14 +79,29 @@ def one_core() -> Iterator[Claim]:
     def rise(model: str, column: str) -> str:
         return f"{total(runs[model, 'min-dram'], column) / total(runs[model, 'min-comp'], column) - 1:+.1%}"
 
-    pairs = [(row, runs[model, "min-dram"][name]) for model in NAMES.values() for name, row in runs[model, "min-comp"].items()]
-    yield "min-comp is never slower than min-dram", "every layer", f"{sum(a.cycles <= b.cycles for a, b in pairs)} of {len(pairs)} layers"
+    pairs = [
+        (row, runs[model, "min-dram"][name])
+        for model in NAMES.values()
+        for name, row in runs[model, "min-comp"].items()
+    ]
+    yield (
+        "min-comp is never slower than min-dram",
+        "every layer",
+        f"{sum(a.cycles <= b.cycles for a, b in pairs)} of {len(pairs)} layers",
+    )
     for model, published in (("VGG-16", "more energy"), ("AlexNet", "no large difference")):
         ours = f"energy {rise(model, 'energy_pj')}, time {rise(model, 'cycles')}, traffic {rise(model, 'dram_words')}"
         yield f"{model}: min-dram against min-comp", published, ours
-    extra = {name: runs["VGG-16", "min-dram"][name].energy_pj - row.energy_pj for name, row in runs["VGG-16", "min-comp"].items()}
+    extra = {
+        name: runs["VGG-16", "min-dram"][name].energy_pj - row.energy_pj
+        for name, row in runs["VGG-16", "min-comp"].items()
+    }
     worst = sorted(extra, key=extra.__getitem__, reverse=True)[:5]
-    yield "The layers that cost that energy", "4_2 and 4_3", ", ".join(f"{n.removeprefix('conv')} {extra[n] / 1e9:+.1f} mJ" for n in worst)
+    yield (
+        "The layers that cost that energy",
+        "4_2 and 4_3",
+        ", ".join(f"{n.removeprefix('conv')} {extra[n] / 1e9:+.1f} mJ" for n in worst),
+    )
 
 
 def constant_capacity() -> Iterator[Claim]:
@@ -81,14 +111,27 @@ def constant_capacity() -> Iterator[Claim]:
     with figure(11, 4) as drawing:
         axes = drawing.add_subplot(xlabel="cores of P_ox × P_of", ylabel="time (ms)", yscale="log")
         for name in layers:
-            axes.plot(list(labels.values()), [1e3 * rows[name].seconds for rows in runs.values()], "o-", label=name.removeprefix("conv"))
+            axes.plot(
+                list(labels.values()),
+                [1e3 * rows[name].seconds for rows in runs.values()],
+                "o-",
+                label=name.removeprefix("conv"),
+            )
         plain_log_ticks(axes.yaxis)
         axes.legend(title="VGG-16 layer", loc="upper left", bbox_to_anchor=(1, 1))
         save_png(drawing, OUTPUT / "constant_capacity.png")
     ranking = sorted(runs, key=lambda key: total(runs[key], "seconds"))
     wins = Counter(min(runs, key=lambda key: runs[key][name].seconds) for name in layers)
-    yield "The split that is fastest for most layers", "16 of 16×8", ", ".join(f"{labels[key]}: {n}" for key, n in wins.most_common())
-    yield "All of VGG-16, fastest split first", "not given", ", ".join(f"{labels[key]}: {1e3 * total(runs[key], 'seconds'):.1f} ms" for key in ranking)
+    yield (
+        "The split that is fastest for most layers",
+        "16 of 16×8",
+        ", ".join(f"{labels[key]}: {n}" for key, n in wins.most_common()),
+    )
+    yield (
+        "All of VGG-16, fastest split first",
+        "not given",
+        ", ".join(f"{labels[key]}: {1e3 * total(runs[key], 'seconds'):.1f} ms" for key in ranking),
+    )
 
 
 def scaling() -> Iterator[Claim]:
@@ -97,27 +140,82 @@ def scaling() -> Iterator[Claim]:
     def speed_up(model: str, layer: str, cores: int, column: str = "cycles") -> float:
         return runs[model, 1][layer].cycles / getattr(runs[model, cores][layer], column)
 
-    panels = [(model, layer) for model in NAMES.values() for layer in runs[model, 1] if layer not in REPEATS]
+    panels = [
+        (model, layer)
+        for model in NAMES.values()
+        for layer in runs[model, 1]
+        if layer not in REPEATS
+    ]
     with figure(11, 6.5) as drawing:
         for at, (model, layer) in enumerate(panels):
-            axes = drawing.add_subplot(3, 5, at + 1 + (model == "AlexNet"), title=f"{model} {layer.removeprefix('conv')}")
-            axes.plot(CORES, [runs[model, n][layer].active_cores for n in CORES], ":", color=ORANGE, label="active cores")
-            axes.plot(CORES, [speed_up(model, layer, n, "ideal_noc_cycles") for n in CORES], "^-", color=GREEN, label="theoretical bound")
-            axes.plot(CORES, [speed_up(model, layer, n) for n in CORES], "s-", color=BLUE, label="speed-up")
+            axes = drawing.add_subplot(
+                3, 5, at + 1 + (model == "AlexNet"), title=f"{model} {layer.removeprefix('conv')}"
+            )
+            axes.plot(
+                CORES,
+                [runs[model, n][layer].active_cores for n in CORES],
+                ":",
+                color=ORANGE,
+                label="active cores",
+            )
+            axes.plot(
+                CORES,
+                [speed_up(model, layer, n, "ideal_noc_cycles") for n in CORES],
+                "^-",
+                color=GREEN,
+                label="theoretical bound",
+            )
+            axes.plot(
+                CORES,
+                [speed_up(model, layer, n) for n in CORES],
+                "s-",
+                color=BLUE,
+                label="speed-up",
+            )
             axes.set(xticks=CORES, ylim=(0, 17), xlabel="cores" if model == "AlexNet" else "")
         drawing.legend(*axes.get_legend_handles_labels(), loc="center", bbox_to_anchor=(0.91, 0.53))
         save_png(drawing, OUTPUT / "scaling.png")
-    for model, layer, published in (("VGG-16", "conv1_2", 13), ("VGG-16", "conv2_1", 12.2), ("AlexNet", "conv1", 8.4)):
+    for model, layer, published in (
+        ("VGG-16", "conv1_2", 13),
+        ("VGG-16", "conv2_1", 12.2),
+        ("AlexNet", "conv1", 8.4),
+    ):
         ours = speed_up(model, layer, 14)
-        yield f"Speed-up of {model} {layer.removeprefix('conv')} on 14 cores", f"{published}×", f"{ours:.1f}× ({ours / published - 1:+.0%})"
-    for model, published in (("VGG-16", "3.28 % (2) to 17.32 % (14)"), ("AlexNet", "6.59 % (2) to 27.48 % (7)")):
-        gaps = {n: mean(1 - row.ideal_noc_cycles / row.cycles for row in runs[model, n].values()) for n in CORES}
-        yield f"{model}: mean gap to the bound (cores)", published, ", ".join(f"{100 * gap:.1f} % ({n})" for n, gap in gaps.items())
+        yield (
+            f"Speed-up of {model} {layer.removeprefix('conv')} on 14 cores",
+            f"{published}×",
+            f"{ours:.1f}× ({ours / published - 1:+.0%})",
+        )
+    for model, published in (
+        ("VGG-16", "3.28 % (2) to 17.32 % (14)"),
+        ("AlexNet", "6.59 % (2) to 27.48 % (7)"),
+    ):
+        gaps = {
+            n: mean(1 - row.ideal_noc_cycles / row.cycles for row in runs[model, n].values())
+            for n in CORES
+        }
+        yield (
+            f"{model}: mean gap to the bound (cores)",
+            published,
+            ", ".join(f"{100 * gap:.1f} % ({n})" for n, gap in gaps.items()),
+        )
     active = [row.active_cores for model in NAMES.values() for row in runs[model, 23].values()]
-    yield "Most active cores, of 23", "14", f"{max(active)}, in {active.count(max(active))} of {len(active)} layers"
-    bound = [row.limit == "DRAM" for model in NAMES.values() for n in (14, 23) for row in runs[model, n].values()]
+    yield (
+        "Most active cores, of 23",
+        "14",
+        f"{max(active)}, in {active.count(max(active))} of {len(active)} layers",
+    )
+    bound = [
+        row.limit == "DRAM"
+        for model in NAMES.values()
+        for n in (14, 23)
+        for row in runs[model, n].values()
+    ]
     yield "Limited by DRAM with more than 7 cores", "most", f"{sum(bound)} of {len(bound)}"
-    gains = (f"{model} {total(runs[model, 14], 'cycles') / total(runs[model, 23], 'cycles'):.2f}×" for model in NAMES.values())
+    gains = (
+        f"{model} {total(runs[model, 14], 'cycles') / total(runs[model, 23], 'cycles'):.2f}×"
+        for model in NAMES.values()
+    )
     yield "Gain from 14 to 23 cores", "saturated", ", ".join(gains)
 
 

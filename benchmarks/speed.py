@@ -33,7 +33,9 @@ def measure(command: Sequence[object], runs: int = RUNS, **environment: str) -> 
     for _ in range(runs):
         with tempfile.TemporaryFile() as log:
             started = time.perf_counter()
-            process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log, env=os.environ | environment)
+            process = subprocess.Popen(
+                list(map(str, command)), stdout=log, stderr=log, env=os.environ | environment
+            )
             _, status, usage = os.wait4(process.pid, 0)
             samples.append((time.perf_counter() - started, usage.ru_maxrss / 1024))
             if status:
@@ -56,7 +58,10 @@ def start_up() -> None:
     everything = [CNNC, model("tinynet"), "--simulate", "--verify"]
     cold = median(measure(everything, 1, NUMBA_CACHE_DIR=f"cache{run}")[0] for run in range(RUNS))
     measure(everything, 1)
-    row("First run's JIT compilation (compile, simulate and verify)", f"{cold - measure(everything)[0]:.1f} s")
+    row(
+        "First run's JIT compilation (compile, simulate and verify)",
+        f"{cold - measure(everything)[0]:.1f} s",
+    )
 
 
 def traffic() -> None:
@@ -70,20 +75,39 @@ def vgg16() -> None:
     for strategy in ("paper", "best"):
         figures = {}
         for batch in (1, 10):
-            options = ["--conv-only", "--strategy", strategy, "--input-shape", f"input={batch},3,224,224"]
+            options = [
+                "--conv-only",
+                "--strategy",
+                strategy,
+                "--input-shape",
+                f"input={batch},3,224,224",
+            ]
             measure([CNNC, model("vgg16"), *options, "-o", "vgg"], 1)
-            figures[batch] = measure([CNNC, "simulate", "vgg"]), measure([CNNC, "verify", "vgg"], RUNS if batch == 1 else 1)
+            figures[batch] = (
+                measure([CNNC, "simulate", "vgg"]),
+                measure([CNNC, "verify", "vgg"], RUNS if batch == 1 else 1),
+            )
         (simulate, memory), (verify, _) = figures[1]
         (simulate_ten, memory_ten), (verify_ten, _) = figures[10]
         row(f"`simulate` VGG-16's convolutions, {strategy}", f"{simulate:.1f} s, {memory:.0f} MB")
-        row("... with ten times the batch", f"{simulate_ten / simulate:.1f}× the time, {memory_ten / memory:.2f}× the memory")
+        row(
+            "... with ten times the batch",
+            f"{simulate_ten / simulate:.1f}× the time, {memory_ten / memory:.2f}× the memory",
+        )
         row(f"`verify` VGG-16's convolutions, {strategy}", f"{verify:.1f} s")
         row("... with ten times the batch (one run)", f"{verify_ten / verify:.1f}× the time")
 
 
 def compiling() -> None:
-    for label, options in (("paper", ["--strategy", "paper"]), ("best", []), ("best + peer", ["--set", "noc.peer_access=true"])):
-        row(f"Compile ResNet-50, {label}", f"{measure([CNNC, model('resnet50'), *options])[0]:.1f} s")
+    for label, options in (
+        ("paper", ["--strategy", "paper"]),
+        ("best", []),
+        ("best + peer", ["--set", "noc.peer_access=true"]),
+    ):
+        row(
+            f"Compile ResNet-50, {label}",
+            f"{measure([CNNC, model('resnet50'), *options])[0]:.1f} s",
+        )
 
 
 def zigzag() -> None:
@@ -92,7 +116,10 @@ def zigzag() -> None:
     venv.create(home, with_pip=True)
     measure([python, "-m", "pip", "install", "zigzag-dse"], 1)
     inputs = Path(subprocess.check_output([python, "-c", ZIGZAG_INPUTS], text=True).strip())
-    files = [inputs / name for name in ("workload/resnet18.onnx", "hardware/tpu_like.yaml", "mapping/tpu_like.yaml")]
+    files = [
+        inputs / name
+        for name in ("workload/resnet18.onnx", "hardware/tpu_like.yaml", "mapping/tpu_like.yaml")
+    ]
     theirs = measure([python, "-c", ZIGZAG_MAPPING, *files])[0]
     row("ZigZag maps its ResNet-18 onto `tpu_like`", f"{theirs:.0f} s")
     for strategy in ("paper", "best"):

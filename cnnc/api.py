@@ -113,6 +113,11 @@ def compile(
         name, graph = model.graph.name or "model", normalise(model, None, shapes)
         stem = safe_name(name)
     samples = None if calibration is None else _arrays(calibration, graph.inputs)
+    if mistaken := sorted(set(graph.missing).intersection(samples or ())):
+        message = (
+            f"input {mistaken[0]!r} is used only as weights, so it counts as weights without data"
+        )
+        raise InputError(message, f"to feed it at run time, give --input-shape {mistaken[0]}=...")
     compiled = compile_graph(graph, machine, goal, conv_only, samples, pins, dump_ir)
     folder = Path(output if output is not None else f"build/{stem}-{Path(target).stem}")
     write_bundle(compiled, name.encode(errors="replace").decode(), folder)

@@ -1,7 +1,7 @@
 """The compiler's stages, in order."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -23,7 +23,7 @@ from compiler.passes.bind import address_params, numeric_params
 from compiler.passes.fuse import fusable_chains
 from compiler.passes.place_dram import DramMap, place_dram
 from compiler.passes.place_sram import SramMap, place_sram
-from compiler.passes.quantise import Scales, quantise, unscaled
+from compiler.passes.quantise import Scales, quantise, uneven_layers, unscaled, with_channel_scales
 from grammars.arrays import Arrays
 from grammars.energy import energy_of
 from grammars.target import Target
@@ -113,7 +113,9 @@ def compile_graph(
     calibration: Arrays | None,
     pins: Pins,
     dump: Dump | None = None,
+    uneven: Collection[str] | None = None,
 ) -> Compiled:
+    """`uneven` names the layers that need channel scales, for a graph stripped of its weights."""
     core = target.core
     schedule: Callable[[Choice], Nest] = cache(lambda choice: pipeline.schedule(choice, core))
     predictor: Callable[[Choice], Prediction] = cache(
@@ -125,6 +127,9 @@ def compile_graph(
     samples = split_samples(calibration, graph.inputs) if calibration is not None else []
 
     network = lower(graph, conv_only)
+    network = with_channel_scales(
+        network, uneven_layers(graph, network) if uneven is None else uneven
+    )
     check_pins(pins, network, goal.strategy, target.mesh.cores)
     if goal.strategy == Strategy.PAPER:
         tasks = map_paper(network, goal.objective, pins, target)

@@ -15,7 +15,7 @@ _BLOCK = {"sram": REQUIRED, "rows": 1, "lanes": REQUIRED, "row_stride": 0, "shif
 
 # Each instruction's operands, with their defaults.
 INSTRUCTIONS: dict[str, dict[str, int | None]] = {
-    "dma_load": {**_DRAM, "before": 0, "after": 0, "pitch": 1},
+    "dma_load": {**_DRAM, "before": 0, "after": 0, "pitch": 1, "chain": 0},
     "dma_store": _DRAM,
     "dma_get": {**_PEER, "pitch": 1},
     "dma_put": _PEER,
@@ -28,6 +28,7 @@ INSTRUCTIONS: dict[str, dict[str, int | None]] = {
     "acc_load": {**_BLOCK, "lane_stride": 1},
     "acc_add": {**_BLOCK, "lane_stride": 1},
     "acc_divide": {"lane": 0, "lanes": REQUIRED, "by": REQUIRED},
+    "acc_shift": {"sram": REQUIRED, "rows": 1, "lanes": REQUIRED, "row_stride": 0},
     "acc_store": {**_BLOCK, "low": WORD_MIN, "high": WORD_MAX},
     "prefetch": {"sram": REQUIRED, "words": REQUIRED, "stride": 1},
     "mac": {"sram": REQUIRED, "row_stride": 0, "tap": 0, "row": 0, "rows": 1, "lanes": REQUIRED},

@@ -23,7 +23,7 @@ def reads(node: onnx.NodeProto) -> list[str]:
     """The tensors that a node uses, with those that its subgraphs take from outside."""
     names = [name for name in node.input if name]
     for graph in subgraphs(node):
-        local = {value.name for value in (*graph.input, *graph.initializer)}
+        local = {value.name for value in graph.input} | {value.name for value in graph.initializer}
         local |= {name for inner in graph.node for name in inner.output}
         used = [name for inner in graph.node for name in reads(inner)]
         names += [

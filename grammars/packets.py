@@ -10,8 +10,9 @@ from grammars.master import Config
 from grammars.target import Noc, Position, Target
 
 OVERHEAD_FLITS = 2  # the header and the size
-REQUEST_FLITS = OVERHEAD_FLITS + 1  # a read request also says what to read
-NOTICE_FLITS = OVERHEAD_FLITS  # a signal or a report of completion has no payload
+# An address travels in the spare bits of those two, as it does for a write. So a read request
+# has no payload, and neither has a signal or a report of completion.
+REQUEST_FLITS = NOTICE_FLITS = OVERHEAD_FLITS
 CELL_BITS = 32
 _LEADING_CELLS = 2  # the step and the program come before the parameters
 

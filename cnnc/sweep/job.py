@@ -16,9 +16,11 @@ from backends.emit import write_bundle
 from backends.mapping_file import LayerMapping, read_mapping
 from compiler.driver import compile_graph
 from compiler.frontend.load import read_model
+from compiler.frontend.lower import lower
 from compiler.frontend.normalise import normalise
 from compiler.ir.layers import Shape
 from compiler.mapping.goal import Goal
+from compiler.passes.quantise import uneven_layers
 from grammars.bundle import read_bundle, read_manifest
 from grammars.errors import CnncError
 from grammars.files import Schema
@@ -55,11 +57,12 @@ class Outcome(Schema):
 
 @dataclass(frozen=True)
 class Model:
-    """A model without its weights, which time and energy do not depend on."""
+    """A model without its weights, and the one thing about them that affects a mapping."""
 
     digest: str
     data: bytes
     inputs: tuple[str, ...]
+    uneven: frozenset[str]  # the layers whose weights call for channel scales
 
     @staticmethod
     def read(path: Path, shapes: Mapping[str, Shape]) -> "Model":
@@ -81,6 +84,7 @@ class Model:
             digest.hexdigest(),
             stripped.SerializeToString(),
             tuple(port.name for port in graph.inputs),
+            frozenset(uneven_layers(graph, lower(graph, False))),
         )
 
 
@@ -125,7 +129,11 @@ def _row(layer: LayerResult, entry: LayerMapping, target: Target) -> LayerRow:
 def _measure(job: Job, folder: Path) -> Outcome:
     graph = normalise(onnx.load_model_from_string(job.model.data), None, {}, job.model.inputs)
     write_bundle(
-        compile_graph(graph, job.target, job.goal, job.conv_only, None, {}), "model", folder
+        compile_graph(
+            graph, job.target, job.goal, job.conv_only, None, {}, uneven=job.model.uneven
+        ),
+        "model",
+        folder,
     )
     manifest = read_manifest(folder)
     mapping = read_mapping(folder, manifest)

@@ -145,6 +145,8 @@ class _Checker:
             for name, value in self.machine.outputs().items()
         }
         for name, error in errors.items():
+            if error is None and name in self.subject.graph.shapes:
+                self.failures.append(f"output {name!r} differs in shape from ONNX Runtime's")
             if (error or 0) > tolerance:
                 self.failures.append(
                     f"output {name!r} is {error:.1%} from ONNX Runtime's, "

@@ -13,7 +13,7 @@ from grammars.jit import kernel
 INT16, INT32 = 1 << 15, 1 << 31
 
 
-def _rounded(values: Array, right_shift: int, limit: int) -> Array:
+def _rounded(values: Array, right_shift: int | Array, limit: int) -> Array:
     """`values / 2 ** right_shift` with halves rounded up, held within [-limit, limit)."""
     scaled = np.floor(np.ldexp(values.astype(np.float64), -right_shift) + 0.5)
     return np.asarray(scaled.clip(-limit, limit - 1).astype(np.int64))
@@ -113,7 +113,7 @@ def _sums(
     padded = np.ascontiguousarray(_padded(_padded(image, rows, 2, fill), columns, 3, fill))
     if layer.weights:
         filters, biases = weight_words(layer.weights, numerics)
-        start = _rounded(biases, -numerics.bias_shift, INT32)
+        start = _rounded(biases[:, 0], -numerics.bias_shift, INT32)
         if kind == Kind.CONV:
             return _convolve(
                 geometry, padded, filters, start, numerics, psum_channels, 1 << psum_bits - 1
@@ -135,6 +135,9 @@ def expected_words(
 ) -> Array:
     """A layer's output, flat. Partial sums are rounded after every `psum_channels` inputs."""
     sums = _sums(layer, [x.ravel() for x in inputs], numerics, psum_channels, psum_bits)
+    if numerics.channel_bits:
+        shifts = numerics.channel_shift + np.array(numerics.channel_bits)
+        sums = _rounded(sums, shifts[:, None, None], INT32)
     return (
         _rounded(sums, numerics.shift, INT16)
         .clip(numerics.low, numerics.high)

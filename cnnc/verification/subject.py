@@ -17,7 +17,7 @@ from compiler.ir.work import Layout
 from compiler.mapping.goal import Strategy
 from compiler.passes.bind import numeric_params
 from compiler.passes.fuse import fusable_chains
-from compiler.passes.quantise import Numerics, quantise
+from compiler.passes.quantise import Numerics, quantise, with_channel_scales
 from grammars.arrays import Array, Arrays, exact_inputs, read_arrays
 from grammars.bundle import MODEL, SAMPLE, Contents, member
 from grammars.errors import BundleError
@@ -90,10 +90,11 @@ def open_subject(contents: Contents, inputs: Arrays | None) -> Subject:
     graph = with_seeded_weights(
         normalise(read_model(folder), None, {}, [port.name for port in manifest.inputs])
     )
-    network = lower(graph, manifest.conv_only)
+    numerics = {name: value for layer in mapping.layers for name, value in layer.numerics.items()}
+    uneven = [name for name, value in numerics.items() if value.channel_bits]
+    network = with_channel_scales(lower(graph, manifest.conv_only), uneven)
     if mapping.strategy == Strategy.BEST:
         network, _ = fusable_chains(network)
-    numerics = {name: value for layer in mapping.layers for name, value in layer.numerics.items()}
     same_tensors = all(
         network.shapes.get(name) == tensor.shape for name, tensor in manifest.tensors.items()
     )

@@ -27,7 +27,7 @@ def lower_bound(task: Task, target: Target) -> Bound:
         Role.RESIDUAL: geometry.output_words * work.has_residual,
         Role.OFMAP: task.layers[-1].geometry.output_words,
     }
-    words = geometry.weight_words + geometry.output_planes * geometry.kind.has_weights
+    words = geometry.parameter_words
     words += sum(size for role, size in maps.items() if homes.of(role) is None)
     return Bound(
         ceil(geometry.macs / target.mac_units), words, ceil(words / target.dram_words_per_cycle)

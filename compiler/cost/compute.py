@@ -47,22 +47,34 @@ def compute_cost(
         starts = first * biases + (1 - first) * outputs * load_words
         loads = lines * line_words + channels * rows * blocks * taps + starts
         cycles = blocks * (lines * (prefetch + columns.kernel) + rows * moves)
+        if geometry.channel_scales:
+            cycles += last * rows * blocks * ceil_div(channels, core.p_of)
+            loads += last * rows * blocks * channels
         return ComputeCost(cycles, outputs * taps, 0, loads, outputs * store_words)
     if kind in (Kind.ADD, Kind.COPY):
         terms = 2 if kind == Kind.ADD else 1
         cycles = rows * blocks * (terms + 1) * _block_moves(channels, 1, core)
         return ComputeCost(cycles, 0, outputs * (terms - 1), outputs * terms, outputs)
-    lines, moves = rows * geometry.rows.kernel, 2 * rows * _block_moves(1, 1, core)
+    lines, moves = (
+        rows * geometry.rows.kernel,
+        rows * (2 * _block_moves(1, 1, core) + geometry.channel_scales),
+    )
     if layout == Layout.STACKED:
         overlap = geometry.rows.kernel - geometry.rows.stride
         lines = rows * geometry.rows.stride + ceil_div(rows, core.p_of) * overlap
-        moves = 2 * _block_moves(rows, 1, core)
+        moves = (
+            2 * _block_moves(rows, 1, core) + ceil_div(rows, core.p_of) * geometry.channel_scales
+        )
     tap_cycles = 1 if kind == Kind.DEPTHWISE else core.vector_cycles
     cycles = channels * blocks * (lines * (prefetch + columns.kernel * tap_cycles) + moves)
     loads = channels * lines * line_words
     if kind == Kind.DEPTHWISE:
         return ComputeCost(
-            cycles, outputs * taps, 0, loads + channels * rows * blocks * (taps + 1), outputs
+            cycles,
+            outputs * taps,
+            0,
+            loads + channels * rows * blocks * (taps + geometry.bias_pitch),
+            outputs,
         )
     if kind == Kind.AVERAGE:
         cycles += channels * rows * (width if columns.counted else blocks) * core.vector_cycles

@@ -153,12 +153,9 @@ class Estimator:
             )
             flows[Role.FILTERS] = _Flow(words, self.cores * chunks, 1 / versions)
             loads = cadence.steps / cadence.bias_period
-            length = (
-                cadence.tile.out_width
-                if self.work.layout == Layout.TRANSPOSED
-                else cadence.tile.out_channels
+            flows[Role.BIASES] = _Flow(
+                self.cores * loads * cadence.bias_words, self.cores * loads, 1 / loads
             )
-            flows[Role.BIASES] = _Flow(self.cores * loads * length, self.cores * loads, 1 / loads)
         return flows
 
     def _book(self, ledger: _Ledger, role: Role, home: Spread | None, forwarded: bool) -> None:

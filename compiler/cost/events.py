@@ -31,6 +31,7 @@ _TRANSFERS = {
     "dma_store": Action.WRITE,
     "dma_put": Action.WRITE,
 }
+_CHAINED = -1  # a read that is part of the next
 OWNER, ACTION, AMOUNT, PEER = range(4)  # the rows of an array of events
 
 
@@ -82,7 +83,7 @@ class _Unroller:
 
     @staticmethod
     def _events(
-        frame: _Frame, action: Action, amount: Any, peer: Any = DRAM, always: bool = False
+        frame: _Frame, action: Any, amount: Any, peer: Any = DRAM, always: bool = False
     ) -> Array:
         events = np.empty((4, frame.size), np.int64)
         events[OWNER], events[ACTION] = np.arange(frame.size), action
@@ -104,7 +105,8 @@ class _Unroller:
             )
         words = (operand("before") + operand("words") + operand("after")) * operand("runs")
         if name in _TRANSFERS:
-            return self._events(frame, _TRANSFERS[name], words, operand("core", DRAM))
+            action = np.where(operand("chain"), _CHAINED, _TRANSFERS[name])
+            return self._events(frame, action, words, operand("core", DRAM))
         loads = words * (name == "copy")
         cycles = -(-(words + loads) // self.core.sram_words_per_cycle)
         return self._spend(frame, ComputeCost(cycles, 0, 0, loads, words))
@@ -153,8 +155,17 @@ class _Unroller:
         return events.take(np.argsort(events[OWNER], kind="stable"), axis=1)
 
 
+def _join_chains(events: Array) -> Array:
+    chained = events[ACTION] == _CHAINED
+    if not chained.any():
+        return events
+    joined = events[:, ~chained]
+    joined[AMOUNT] = np.diff(np.cumsum(events[AMOUNT])[~chained], prepend=0)
+    return joined
+
+
 def unroll(nest: Nest, core: Core) -> Unrolled:
     frame, unroller = _Frame(nest.cores), _Unroller(core)
     frame.values = {name: np.array(values) for name, values in nest.per_core.items()}
-    events = unroller.block(frame, nest.body)
+    events = _join_chains(unroller.block(frame, nest.body))
     return Unrolled(events, ComputeCost(*unroller.totals.tolist()))

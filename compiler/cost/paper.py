@@ -42,7 +42,9 @@ def dram_words(
     output_row = geometry.batch * channels * width
     spill_row = output_row * (in_tiles - 1) * target.core.psum_words
     reload_row = output_row if kind == Kind.ADD else spill_row
-    weights = channels * (geometry.in_channels * geometry.taps + 1) * kind.has_weights
+    weights = (
+        channels * (geometry.in_channels * geometry.taps + geometry.bias_pitch) * kind.has_weights
+    )
     initial = weights + input_row * rows.span + reload_row
     parallel = (output_row + spill_row) * rows.out + (rows.out - 1) * (
         input_row * rows.stride + reload_row
@@ -80,6 +82,9 @@ def flits(geometry: Geometry, channels: Any, width: Any, tile: Tile, target: Tar
     def read(words: Any) -> Any:
         return write(words) + REQUEST_FLITS * packetise(words, target.noc)[0]
 
+    def sweep(row_words: Any) -> Any:
+        return read(row_words * rows.span) + (rows.out - 1) * read(row_words * rows.stride)
+
     kind, rows = geometry.kind, geometry.rows
     spills = ceil_div(geometry.in_channels, tile.in_channels) - 1
     outs, ins = (
@@ -89,20 +94,15 @@ def flits(geometry: Geometry, channels: Any, width: Any, tile: Tile, target: Tar
     total = 0
     for out_size, out_count in outs if kind.has_weights else ():
         filters = sum(count * read(out_size * size * geometry.taps) for size, count in ins)
-        total += out_count * (filters + read(out_size))
+        total += out_count * (filters + read(out_size * geometry.bias_pitch))
     for (out_size, out_count), (columns, count) in product(outs, _classes(width, tile.out_width)):
         planes = ((out_size, 1),) if kind.channelwise else ins
-        inputs = sum(n * read(size * geometry.columns.reach(columns)) for size, n in planes)
+        inputs = sum(n * sweep(size * geometry.columns.reach(columns)) for size, n in planes)
         row, wide_row = out_size * columns, out_size * columns * target.core.psum_words
         outputs = (
             write(row)
             + spills * (write(wide_row) + read(wide_row))
             + read(row) * (kind == Kind.ADD)
         )
-        total += (
-            out_count
-            * count
-            * geometry.batch
-            * (inputs * rows.reach(rows.out) + outputs * rows.out)
-        )
+        total += out_count * count * geometry.batch * (inputs + outputs * rows.out)
     return total

@@ -50,6 +50,10 @@ def split_samples(arrays: Arrays, ports: Sequence[Port]) -> list[dict[str, Array
             raise InputError(
                 f"the samples of {port.name!r} have the shape {array.shape}, not {expected}"
             )
+        if port.dtype == "float32" and not array.any():
+            log.warning(
+                "the samples of %r are all zero, which says nothing of its range", port.name
+            )
         batches[port.name] = np.resize(array, (-(-array.size // prod(port.shape)), *port.shape))
     count = max(map(len, batches.values()))
     return [
@@ -58,15 +62,22 @@ def split_samples(arrays: Arrays, ports: Sequence[Port]) -> list[dict[str, Array
     ]
 
 
-def calibrate(graph: Graph, network: Network, samples: Sequence[Arrays]) -> dict[str, float]:
+def calibrate(graph: Graph, network: Network, samples: Sequence[Arrays]) -> dict[str, Array]:
+    """The largest magnitude in each tensor; for each channel, where that has a scale of its own."""
     wanted = [*network.shapes, *(layer.unclipped for layer in network.layers if layer.unclipped)]
     probes = {name: network.copies.get(name, name) for name in wanted}
-    ranges = dict.fromkeys(probes.values(), 0.0)
+    by_channel = {
+        layer.unclipped or layer.output: (layer.geometry.batch, layer.geometry.output_planes, -1)
+        for layer in network.layers
+        if layer.geometry.channel_scales
+    }
+    ranges = dict.fromkeys(probes.values(), np.zeros(1))
     for values in graph.run(samples, ranges):
         for name, value in values.items():
-            largest = float(np.maximum(value.max(), -value.min()))
-            ranges[name] = max(ranges[name], inf if np.isnan(largest) else largest)
-    if overflowing := [name for name, largest in ranges.items() if largest == inf]:
+            planes = value.reshape(by_channel.get(name, (1, 1, -1)))
+            largest = np.maximum(planes.max(axis=(0, 2)), -planes.min(axis=(0, 2)))
+            ranges[name] = np.maximum(ranges[name], np.where(np.isnan(largest), inf, largest))
+    if overflowing := [name for name, largest in ranges.items() if largest.max() == inf]:
         log.warning(
             "the float model gives NaN or infinity in %r; results will be wrong", overflowing[0]
         )

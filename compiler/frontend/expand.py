@@ -8,6 +8,7 @@ from onnx import NodeProto, TensorProto, helper, numpy_helper
 from compiler.frontend.graph import Names, attribute, input_of, operator
 from compiler.ir.layers import Shape
 from grammars.arrays import Arrays
+from grammars.onnx_tools import subgraphs
 
 # A core holds all of a window, so a global pool over more pixels goes by rows, then by columns.
 MAX_POOL_WINDOW = 4096
@@ -19,18 +20,19 @@ class _Writer:
     """Collects the nodes that replace one node."""
 
     def __init__(self, original: NodeProto, tensors: Names, nodes: Names) -> None:
-        self.original, self._tensors, self._names = original, tensors, nodes
+        self.original, self.tensors, self._names = original, tensors, nodes
         self.nodes: list[NodeProto] = []
 
     def add(self, op: str, *inputs: str, main: bool = False, **attributes: object) -> str:
         """The `main` node takes over the original's name."""
         name = self.original.name if main else self._names.fresh(f"{self.original.name}/{op}")
-        output = self._tensors.fresh(f"{self.original.output[0]}/{op}")
+        output = self.tensors.fresh(f"{self.original.output[0]}/{op}")
         self.nodes.append(
             helper.make_node(op, inputs, [output], name, None, None, None, **attributes)
         )
         if main and op == "Conv":
-            self.nodes[-1].attribute.extend(self.original.attribute)
+            window = (a for a in self.original.attribute if not a.name.startswith("activation"))
+            self.nodes[-1].attribute.extend(window)
         return output
 
     def reshape(self, tensor: str, *shape: int) -> str:
@@ -83,9 +85,50 @@ def _sum(writer: _Writer) -> None:
         total = writer.add("Add", total, term, main=index == len(terms))
 
 
+def _fused_conv(writer: _Writer) -> None:
+    """As ONNX Runtime's optimiser writes it."""
+    node = writer.original
+    result = writer.add("Conv", *node.input[:3], main=True)
+    if residual := input_of(node, 3):
+        result = writer.add("Add", result, residual)
+    activation, values = (
+        attribute(node, "activation", "Identity"),
+        attribute(node, "activation_params", ()),
+    )
+    if activation == "Clip":
+        bounds = (numpy_helper.from_array(np.array(value, np.float32)) for value in values)
+        writer.add("Clip", result, *(writer.add("Constant", value=bound) for bound in bounds))
+    else:
+        writer.add(activation, result, **dict(zip(("alpha", "beta"), values, strict=False)))
+
+
+def _rename(node: NodeProto, names: Mapping[str, str]) -> None:
+    node.input[:] = [names.get(name, name) for name in node.input]
+    for graph in subgraphs(node):
+        for inner in graph.node:
+            _rename(inner, names)
+
+
+def _taken_branch(writer: _Writer, condition: bool) -> None:
+    """The nodes of the side that an `If` always takes."""
+    branch = attribute(writer.original, "then_branch" if condition else "else_branch")
+    names = {tensor.name: writer.add("Constant", value=tensor) for tensor in branch.initializer}
+    for node in branch.node:
+        writer.add(node.op_type, *node.input)
+        copy = writer.nodes[-1]
+        copy.domain = node.domain
+        copy.attribute.extend(node.attribute)
+        _rename(copy, names)
+        names |= {name: writer.tensors.fresh(name) for name in node.output if name}
+        copy.output[:] = [names.get(name, name) for name in node.output]
+    for inner, outer in reversed(list(zip(branch.output, writer.original.output, strict=True))):
+        writer.add("Identity", names.get(inner.name, inner.name))
+        writer.nodes[-1].output[0] = outer
+
+
 def _global_pool_in_two(writer: _Writer, shape: Shape) -> None:
     node = writer.original
-    op = (_GLOBAL_POOLS | _REDUCTIONS)[node.op_type]
+    op = (_GLOBAL_POOLS | _REDUCTIONS).get(node.op_type, node.op_type)
     by_rows = writer.add(op, node.input[0], kernel_shape=[1, shape[3]])
     pooled = writer.add(op, by_rows, main=True, kernel_shape=[shape[2], 1])
     if not attribute(node, "keepdims", 1):
@@ -95,6 +138,12 @@ def _global_pool_in_two(writer: _Writer, shape: Shape) -> None:
 def _is_large_global_pool(node: NodeProto, shape: Shape, constants: Arrays) -> bool:
     if len(shape) != 4 or shape[2] * shape[3] <= MAX_POOL_WINDOW:
         return False
+    if operator(node) in _GLOBAL_POOLS.values():
+        whole = tuple(attribute(node, "kernel_shape", ())) == shape[2:] and min(shape[2:]) > 1
+        unpadded = not any(attribute(node, "pads", ())) and not attribute(
+            node, "auto_pad", ""
+        ).startswith("SAME")
+        return whole and unpadded and len(node.output) == 1
     axes = constants.get(input_of(node, 1), attribute(node, "axes", ()))
     is_spatial = operator(node) in _REDUCTIONS and {axis % 4 for axis in axes} == {2, 3}
     return is_spatial or operator(node) in _GLOBAL_POOLS
@@ -112,6 +161,10 @@ def expand(
         _integer_conv(writer, len(shape))
     elif op == "QLinearMatMul":
         _quantised_matmul(writer)
+    elif op == "com.microsoft.FusedConv":
+        _fused_conv(writer)
+    elif op == "If" and node.input[0] in constants:
+        _taken_branch(writer, bool(constants[node.input[0]].item()))
     elif op == "Sum" and len(node.input) > 2:
         _sum(writer)
     elif _is_large_global_pool(node, shape, constants):

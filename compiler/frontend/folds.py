@@ -10,6 +10,8 @@ from compiler.frontend.graph import Graph, attribute, input_of, operator
 from compiler.ir.layers import Axis, Layer, Shape
 from grammars.arrays import Array
 
+_EPSILON, _MASK = 1e-3, 1e3
+
 
 def varying_input(node: NodeProto, graph: Graph) -> str | None:
     """The node's one input that is not constant, if its one result has that input's shape."""
@@ -83,6 +85,16 @@ def as_bounds(node: NodeProto, graph: Graph) -> tuple[float, float] | None:
     if graph.placeholders.intersection(node.input):
         return None
     return min(np.asarray(low).item(), np.asarray(high).item()), np.asarray(high).item()
+
+
+def has_extreme_constant(node: NodeProto, graph: Graph) -> bool:
+    """Whether it adds a mask, or adds or clips to an epsilon."""
+    if operator(node) not in ("Add", "Sub", "Sum", "Clip"):
+        return False
+    values = [graph.constants[name] for name in node.input if name in graph.constants]
+    if operator(node) == "Clip":
+        return 0 < (as_bounds(node, graph) or (0,))[0] < _EPSILON
+    return any(not _EPSILON < np.abs(value).max() < _MASK for value in values if value.any())
 
 
 def clipped(layer: Layer, low: float, high: float) -> Layer:

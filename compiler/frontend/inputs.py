@@ -14,7 +14,15 @@ from grammars.manifest import Port
 log = logging.getLogger("cnnc")
 
 _TAKE_WEIGHTS = ("Conv", "ConvTranspose", "Gemm", "BatchNormalization")
-_MAY_TAKE_WEIGHTS = ("MatMul", "PRelu", "InstanceNormalization", "LayerNormalization")
+_MAY_TAKE_WEIGHTS = (
+    "MatMul",
+    "PRelu",
+    "InstanceNormalization",
+    "LayerNormalization",
+    "LSTM",
+    "GRU",
+    "RNN",
+)
 _PASS_THROUGH = ("Identity", "Transpose", "Cast", "Reshape", "Unsqueeze", "DequantizeLinear")
 
 

@@ -1,5 +1,6 @@
 """Deciding what becomes of each node: a layer, part of a layer, an address, or a host step."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import groupby
 from math import prod
@@ -16,6 +17,8 @@ from grammars.errors import InputError
 from grammars.manifest import HostNode
 from grammars.onnx_tools import reads
 
+_ELEMENTWISE = ("Relu", "Clip", "BatchNormalization", "Sub", "Mul", "Div", "Dropout")
+_PASSES_ON = (*_ELEMENTWISE, *RESHAPES, "Add", "Sum", "Concat", "Cast", "Pad")
 _REASONS = {
     "QuantizeLinear": "the model's own rounding",
     "DequantizeLinear": "the model's own rounding",
@@ -23,8 +26,8 @@ _REASONS = {
     "Pad": "not zeros before a convolution",
     **dict.fromkeys(("Concat", *RESHAPES), "its input is on the host, or addressing cannot do it"),
     **dict.fromkeys(
-        ("Relu", "Clip", "BatchNormalization", "Sub", "Mul", "Div", "Dropout"),
-        "no constant scale, shift or bound on a tensor of the mesh",
+        _ELEMENTWISE,
+        "not a constant scale, shift or bound between layers",
     ),
 }
 
@@ -38,10 +41,22 @@ def _regroups_images(node: NodeProto, graph: Graph) -> bool:
     return stacks or operator(node) in (*RESHAPES, "Dropout", "Cast", "MatMul")
 
 
+def _flowing_into_layers(graph: Graph, ends: Iterable[str] = ()) -> set[str]:
+    """Tensors that reach a layer, or one of `ends`, through nodes that the mesh could take."""
+    found = set(ends)
+    for node in reversed(graph.nodes):
+        op = operator(node)
+        has_constant = any(name in graph.constants for name in node.input)
+        passes_on = op in _PASSES_ON and (has_constant or op not in ("Sub", "Mul", "Div"))
+        if node.output[0] in found if passes_on else op in LOWERINGS:
+            found.update(node.input)
+    return found
+
+
 class _Lowering:
     def __init__(self, graph: Graph, conv_only: bool) -> None:
         self.graph, self.conv_only = graph, conv_only
-        self.steps: list[Layer | tuple[NodeProto, str]] = []
+        self.steps: list[Layer | tuple[NodeProto, str] | None] = []  # None ends a host step
         self.producers: dict[str, int] = {}  # the step of each layer's output
         self.on_mesh: set[str] = set()
         self.pads: dict[str, NodeProto] = {}
@@ -49,6 +64,10 @@ class _Lowering:
         self.copies: dict[str, str] = {}
         self.free_nodes: list[str] = []
         self.names = tensor_names(graph.nodes)
+        self.for_layers = _flowing_into_layers(graph)
+        # These may be masks, epsilons or mixed quantities, which 16 bits would spoil for no gain.
+        made = {name for node in graph.nodes for name in node.output}
+        self.only_for_host = made - _flowing_into_layers(graph, graph.outputs)
         self.by_name = {node.name: node for node in graph.nodes}
         self.needs_contiguity = {
             name
@@ -65,6 +84,8 @@ class _Lowering:
     def _absorb(self, node: NodeProto, layer: Layer) -> Layer | None:
         if folds.is_identity(node, self.graph):
             return layer
+        if node.output[0] in self.only_for_host and folds.has_extreme_constant(node, self.graph):
+            return None
         if bounds := folds.as_bounds(node, self.graph):
             return folds.clipped(layer, *bounds)
         if layer.weights is None or layer.unclipped:
@@ -93,7 +114,7 @@ class _Lowering:
     def stand_alone(self, node: NodeProto) -> bool:
         """Give a node that could not be folded a layer of its own."""
         source = folds.varying_input(node, self.graph)
-        if self.conv_only or source is None or source not in self.on_mesh:
+        if self.conv_only or source not in self.on_mesh or node.output[0] in self.only_for_host:
             return False
         shape = self.graph.shapes[source]
         if bounds := folds.as_bounds(node, self.graph):
@@ -138,6 +159,8 @@ class _Lowering:
             return False
         if any(name in graph.constants or not prod(graph.shapes[name]) for name in node.input):
             return False
+        if not (output in self.for_layers or self.on_mesh.issuperset(node.input)):
+            return False
         offset = 0
         for part in node.input:
             immovable = strided and part in self.needs_contiguity
@@ -146,6 +169,7 @@ class _Lowering:
             offset += prod(graph.shapes[part][axis:])
         self.on_mesh.add(output)
         self.free_nodes.append(node.name)
+        self.steps.append(None)  # the host's parts must be in DRAM before the host reads the whole
         return True
 
     def map(self, node: NodeProto) -> None:
@@ -155,9 +179,11 @@ class _Lowering:
         if op not in LOWERINGS:
             raise StaysOnHost(_REASONS.get(op, "the cores have no such operation"))
         layer = LOWERINGS[op](node, self.graph)
-        is_image = len(self.graph.shapes[layer.output]) == 4
-        if op in ("Add", "Sum") and not (is_image or self.on_mesh.intersection(layer.inputs)):
-            raise StaysOnHost("its inputs are on the host")
+        if op in ("Add", "Sum") and not self.on_mesh.issuperset(layer.inputs):
+            is_image = len(self.graph.shapes[layer.output]) == 4
+            for_host = layer.output in self.only_for_host
+            if for_host or not (is_image or self.on_mesh.intersection(layer.inputs)):
+                raise StaysOnHost("it joins tensors of the host")
         if pad := self.pads.get(node.input[0]):
             layer = folds.padded_by(layer, pad, self.graph)
         self.add(layer)

@@ -176,16 +176,17 @@ def normalise(
     model: onnx.ModelProto,
     path: Path | None,
     input_shapes: Mapping[str, Shape],
-    data_inputs: Collection[str] | None = None,
+    data_inputs: Collection[str] = (),
 ) -> Graph:
-    """`path` locates external data. `data_inputs` says outright which inputs are not weights."""
+    """`path` locates external data. `data_inputs`, if given, are all the inputs but the weights."""
     model = _modernise(model)
     constants, missing = _read_constants(model.graph, path)
     values = [value for value in model.graph.input if value.name not in constants]
     names = {value.name for value in values}
     nodes = _clean_nodes((node for node in model.graph.node if not _is_literal(node)), path)
     nodes = _sort(nodes, names | constants.keys())
-    weights = weight_inputs(values, nodes) if data_inputs is None else names - set(data_inputs)
+    weights = names - set(data_inputs) if data_inputs else weight_inputs(values, nodes)
+    weights -= input_shapes.keys()
     for port in ports([value for value in values if value.name in weights], {}):
         constants[port.name] = placeholder(port.shape, np.dtype(port.dtype))
         missing.append(port.name)
@@ -209,6 +210,7 @@ def normalise(
     )
     graph = _prune(cancel_transposes(graph))
     for name, value in graph.constants.items():
-        if value.dtype == np.float32 and np.isnan(distinct(value)).any():
+        is_filler = all(reader.op_type == "Where" for reader in graph.consumers[name])
+        if value.dtype == np.float32 and not is_filler and np.isnan(distinct(value)).any():
             raise InputError(f"the weights {name!r} hold NaN")
     return graph

@@ -13,6 +13,7 @@ from grammars.arrays import Array
 from grammars.errors import InputError
 
 _FLAT = Axis(1, 1)
+_LARGEST_POOL_WINDOW = 1 << 14
 
 
 class StaysOnHost(Exception):
@@ -69,7 +70,12 @@ def _window(node: NodeProto, source: Shape, result: Shape, kernel: Sequence[int]
 
 
 def _same_padding(node: NodeProto, axis: Axis) -> Axis:
-    total = max(axis.reach(axis.out) - axis.size, 0)
+    total = axis.reach(axis.out) - axis.size
+    if attribute(node, "auto_pad", "").startswith("SAME") and (
+        total < -1 or (axis.dilation > 1 and node.op_type != "Conv")
+    ):
+        raise StaysOnHost("ONNX and ONNX Runtime disagree on this SAME padding")
+    total = max(total, 0)
     pads = {"SAME_UPPER": total // 2, "SAME_LOWER": total - total // 2}
     return replace(axis, pad=pads.get(attribute(node, "auto_pad"), axis.pad))
 
@@ -157,6 +163,8 @@ def _matmul(node: NodeProto, graph: Graph) -> Layer:
 def _pool_layer(node: NodeProto, source: Shape, axes: Sequence[Axis]) -> Layer:
     kind = Kind.MAX if "Max" in node.op_type else Kind.AVERAGE
     rows, columns = [_FLAT, *axes][-2:]
+    if rows.span * columns.span > _LARGEST_POOL_WINDOW:
+        raise StaysOnHost(f"its window has more than {_LARGEST_POOL_WINDOW} elements")
     return new_layer(node, Geometry(kind, source[0], 1, 1, source[1], rows, columns))
 
 

@@ -17,7 +17,7 @@ from grammars.manifest import Port
 from grammars.onnx_tools import IR_VERSION, evaluate, reads, subgraphs
 
 RESHAPES = ("Reshape", "Flatten", "Squeeze", "Unsqueeze", "Identity")
-_SHAPE_FROM_VALUES = ("NonZero", "NonMaxSuppression", "Unique", "Compress", "Loop")
+_SHAPE_FROM_VALUES = ("NonZero", "NonMaxSuppression", "Unique", "Compress", "Loop", "Range")
 _RANDOM = ("Random", "Bernoulli", "Multinomial")
 _SHAPE_OPERAND = 64  # the most elements in a tensor that shape inference may need to read
 
@@ -25,6 +25,12 @@ _SHAPE_OPERAND = 64  # the most elements in a tensor that shape inference may ne
 def placeholder(shape: Sequence[int], dtype: np.dtype[np.generic]) -> Array:
     """A stand-in for weights without data. It takes no memory."""
     return np.broadcast_to(as_float32(np.ones((), dtype)), tuple(shape))
+
+
+def _inference_may_differ(node: NodeProto) -> bool:
+    """Whether ONNX's shape inference and ONNX Runtime are known to round a size differently."""
+    same = node.op_type != "Conv" and attribute(node, "auto_pad", "").startswith("SAME")
+    return bool(same or node.op_type in ("Resize", "Upsample") or attribute(node, "ceil_mode"))
 
 
 class Propagator:
@@ -139,14 +145,18 @@ class Propagator:
                 for name, value in folded.items():
                     self._set_constant(name, value)
                 return
-            # With ceil_mode, old opsets' inference keeps a window that ONNX Runtime drops.
             unknown = any(name and name not in self.shapes for name in node.output)
-            if unknown or attribute(node, "ceil_mode"):
+            if unknown or _inference_may_differ(node):
                 self._probe(node)
         self.nodes.append(node)
 
     def walk(self, nodes: Sequence[NodeProto]) -> None:
         tensors, names = tensor_names(nodes), Names(node.name for node in nodes)
-        for node in nodes:
-            for part in list(expand(node, self.shapes, self.constants, tensors, names)) or [node]:
-                self._visit(part)
+        pending = list(reversed(nodes))
+        while pending:
+            node = pending.pop()
+            known = self.constants if self.placeholders.isdisjoint(node.input) else {}
+            if parts := list(expand(node, self.shapes, known, tensors, names)):
+                pending += reversed(parts)
+            else:
+                self._visit(node)

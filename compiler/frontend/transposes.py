@@ -35,7 +35,7 @@ class _Sinker:
         self.nodes.append(node)
 
     def _untransposed(self, name: str, order: Permutation) -> str:
-        if name in self.transposed or not name or self.constants[name].ndim == 0:
+        if name in self.transposed or not name or self.constants[name].shape in ((), (1,)):
             return self.transposed.get(name, (name,))[0]
         value, moved = self.constants[name], self.tensors.fresh(f"{name}/transposed")
         full_rank = value.reshape((1,) * (len(order) - value.ndim) + value.shape)

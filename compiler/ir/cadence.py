@@ -35,6 +35,7 @@ class Cadence:
         self.filter_period = pick(whole_sums & (self.input_period == 1), self.places, 1)
         per_column = work.layout == Layout.TRANSPOSED
         same_biases = self.input_period if per_column else self.filter_period
+        self.bias_words = tile.out_width if per_column else tile.out_channels * geometry.bias_pitch
         self.bias_period = pick(whole_sums, same_biases, self.in_tiles)
 
         # With a one-row kernel, only the rows that the stride lands on are loaded.
@@ -62,9 +63,8 @@ class Cadence:
         words = {"ifmap": self.ring_rows * self.input_channels * self.input_width}
         if work.geometry.kind.has_weights:
             filters = tile.out_channels * tile.in_channels * work.geometry.taps
-            biases = tile.out_width if work.layout == Layout.TRANSPOSED else tile.out_channels
             words["filters"] = self.copies(self.filter_period) * filters
-            words["biases"] = self.copies(self.bias_period) * biases
+            words["biases"] = self.copies(self.bias_period) * self.bias_words
         if work.has_residual:
             words["residual"] = out_copies * outputs
         words["ofmap"] = (1 if work.pool else out_copies) * outputs * self.psum_words(wide_words)

@@ -91,6 +91,7 @@ class Geometry:
     out_channels: int  # N_of, in each group
     rows: Axis
     columns: Axis
+    channel_scales: bool = False  # each output channel has its own shift, stored after its bias
 
     @property
     def taps(self) -> int:
@@ -111,6 +112,15 @@ class Geometry:
     @property
     def weight_words(self) -> int:
         return self.output_planes * self.in_channels * self.taps if self.kind.has_weights else 0
+
+    @property
+    def bias_pitch(self) -> int:
+        """Words for each output channel in the biases."""
+        return self.kind.has_weights + self.channel_scales
+
+    @property
+    def parameter_words(self) -> int:
+        return self.weight_words + self.output_planes * self.bias_pitch
 
     @property
     def executed_macs(self) -> int:

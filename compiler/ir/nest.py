@@ -41,11 +41,12 @@ class Move(Statement):
     before: Expr = 0  # zeros that are loaded with the words
     after: Expr = 0
     pitch: int = 1
+    chain: Expr = 0  # whether the next load shares its packets
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
         place = (self.image, self.channel, self.channels, self.row, self.column, self.words)
-        return (self.sram, *place, self.before, self.after)
+        return (self.sram, *place, self.before, self.after, self.chain)
 
     def __str__(self) -> str:
         planes, run = f"{self.channel} +: {self.channels}", f"{self.column} +: {self.words}"

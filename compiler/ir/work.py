@@ -93,7 +93,11 @@ class Work:
             case Role.FILTERS:
                 return View(planes, 1, geometry.in_channels * geometry.taps)
             case Role.BIASES:
-                return View(1, 1, width if self.layout == Layout.TRANSPOSED else planes)
+                return View(
+                    1,
+                    1,
+                    width if self.layout == Layout.TRANSPOSED else planes * geometry.bias_pitch,
+                )
             case Role.OFMAP:
                 return View(planes, height // self.window[0], width // self.window[1])
             case Role.PSUMS:
@@ -104,7 +108,7 @@ class Work:
     def layouts(self) -> list[Layout]:
         geometry, rows = self.geometry, self.geometry.rows
         layouts = [Layout.PLAIN]
-        if geometry.is_dense and not self.pool:
+        if geometry.is_dense and not (self.pool or geometry.channel_scales):
             layouts.append(Layout.TRANSPOSED)
         pools_all = not self.pool or self.pool.rows.out == self.pool.columns.out == 1
         if geometry.is_pointwise and rows.size > 1 and pools_all:

@@ -38,6 +38,7 @@ def _dram(b: Builder, move: Move, view: View, transposed: bool) -> None:
             before=move.before,
             after=move.after,
             pitch=move.pitch,
+            chain=move.chain,
             **operands,
         )
     else:

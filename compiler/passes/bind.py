@@ -1,7 +1,6 @@
 """The values of a step's parameters that all its cores share: addresses, strides and shifts."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
 from math import prod
 
 from compiler.ir.layers import Layer, Network
@@ -18,7 +17,8 @@ def numeric_params(layers: Iterable[Layer], numerics: Mapping[str, Numerics]) ->
     return {
         setting(layer.geometry.kind, name).name: value
         for layer in layers
-        for name, value in asdict(numerics[layer.name]).items()
+        for name, value in vars(numerics[layer.name]).items()
+        if isinstance(value, int)
     }
 
 

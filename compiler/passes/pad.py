@@ -63,7 +63,8 @@ def _pad(nest: Nest, from_dram: bool) -> Nest:
             if columns.upsample == 1:
                 fill(0, margin)
                 fill(margin + words, move.words - margin - words)
-            b.add(replace(inner, sram=move.sram + margin, pitch=columns.upsample))
+            chain = 0 if rows.is_padded or columns.is_padded else move.chain  # fills break it
+            b.add(replace(inner, sram=move.sram + margin, pitch=columns.upsample, chain=chain))
 
     return expand(nest, Move, write)
 

@@ -73,7 +73,7 @@ def place_dram(network: Network, steps: Sequence[Task | Host], core: Core) -> Dr
     for at, task in enumerate(steps):
         if isinstance(task, Task) and (geometry := task.layers[0].geometry).kind.has_weights:
             filters[task.name], biases[task.name] = end, end + geometry.weight_words
-            end += geometry.weight_words + geometry.output_planes
+            end += geometry.parameter_words
             plan = task.choice.plan
             if isinstance(plan, PaperPlan) and plan.tile.in_channels < geometry.in_channels:
                 spills[task.name] = _Block(geometry.output_words * core.psum_words, at, at)

@@ -26,7 +26,7 @@ def buffers(geometry: Geometry, tile: Tile, core: Core) -> dict[str, Any]:
     }
     if geometry.kind.has_weights:
         filters = tile.out_channels * tile.in_channels * geometry.taps
-        words |= {"filters": filters, "biases": tile.out_channels}
+        words |= {"filters": filters, "biases": tile.out_channels * geometry.bias_pitch}
     return words
 
 
@@ -80,9 +80,11 @@ def _sweep_rows(b: Builder, geometry: Geometry, tile: Tile, at: _Position, core:
     planes = (at.plane, at.channels) if channelwise else (at.in_plane, at.in_channels)
 
     def load_inputs(begin: Expr, count: int) -> None:
+        """The rows are chained, since Algorithm 2 loads them with one call."""
         with b.loop("in_row", begin, begin + count) as row:
             place = (row, at.column * columns.stride, columns.reach(at.width))
-            b.add(Move(True, Role.IFMAP, ring.at(row), in_width, at.image, *planes, *place))
+            load = Move(True, Role.IFMAP, ring.at(row), in_width, at.image, *planes, *place)
+            b.add(replace(load, chain=less(row - begin, count - 1)))
 
     def output(load: bool, role: Role, row: Expr) -> Move:
         scale = wide if role == Role.PSUMS else 1
@@ -126,7 +128,8 @@ def _load_weights(
         )
         b.add(replace(filters, column=first_in * taps, words=at.in_channels * taps))
         with b.when(at.first):
-            b.add(Move(True, Role.BIASES, Var("biases"), 0, column=at.plane, words=at.channels))
+            column, words = at.plane * geometry.bias_pitch, at.channels * geometry.bias_pitch
+            b.add(Move(True, Role.BIASES, Var("biases"), 0, column=column, words=words))
 
 
 def _slice(b: Builder, geometry: Geometry, tile: Tile, core: Core, group: Expr,

@@ -151,10 +151,7 @@ class _Pipeline:
         return Rows(self._half("filters", words, version, self.cadence.filter_period), 0, length)
 
     def biases(self, version: Expr) -> Expr:
-        words = (
-            self.tile.out_width if self.work.layout == Layout.TRANSPOSED else self.tile.out_channels
-        )
-        return self._half("biases", words, version, self.cadence.bias_period)
+        return self._half("biases", self.cadence.bias_words, version, self.cadence.bias_period)
 
     def block(self, name: str, version: Expr) -> Rows:
         """The buffer of an output tile, of its residual, or of its pooled result."""
@@ -214,8 +211,10 @@ class _Pipeline:
         self._move(whole, self.filters(version), (0, 1), part)
 
     def load_biases(self, version: Expr, at: _Place, part: Part) -> None:
-        per_column = self.work.layout == Layout.TRANSPOSED
-        column, words = (at.column, at.width) if per_column else (at.plane, at.channels)
+        per_column, pitch = self.work.layout == Layout.TRANSPOSED, self.geometry.bias_pitch
+        column, words = (
+            (at.column, at.width) if per_column else (at.plane * pitch, at.channels * pitch)
+        )
         with self.b.when(equal(part[0], 0)):
             self.b.add(Move(True, Role.BIASES, self.biases(version), 0, column=column, words=words))
 

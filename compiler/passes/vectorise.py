@@ -29,6 +29,16 @@ def _load_bias(op: Compute, **operands: Expr) -> Instruction:
     return Instruction.of("acc_load", 0, shift=setting(op.geometry.kind, "bias_shift"), **operands)
 
 
+def _bias_of(op: Compute, channel: Expr) -> Expr:
+    return op.biases + channel * op.geometry.bias_pitch
+
+
+def _scale_channels(b: Builder, op: Compute, channel: Expr, **block: Expr) -> None:
+    if op.geometry.channel_scales:
+        with b.when(op.last):
+            b.emit("acc_shift", sram=_bias_of(op, channel) + 1, **block)
+
+
 def _conv(b: Builder, op: Compute, core: Core) -> None:
     geometry, filters = op.geometry, op.filters
     assert filters
@@ -43,7 +53,9 @@ def _conv(b: Builder, op: Compute, core: Core) -> None:
         out = b.let("out", op.result.at(y, co))
         psums = {"sram": out + x * core.psum_words, "wide": core.psum_words - 1, **block}
         psums["shift"] = setting(geometry.kind, "psum_shift")
-        bias = _load_bias(op, sram=op.biases + co, row_stride=1, lane_stride=0, **size)
+        bias = _load_bias(
+            op, sram=_bias_of(op, co), row_stride=geometry.bias_pitch, lane_stride=0, **size
+        )
         if op.layout == Layout.TRANSPOSED:
             bias = _load_bias(op, sram=op.biases + x, **size)
         b.either(op.first, bias, Instruction.of("acc_load", 0, **psums))
@@ -57,6 +69,7 @@ def _conv(b: Builder, op: Compute, core: Core) -> None:
                 with b.loop("kx", 0, columns.kernel, keep=True) as kx:
                     taps = {"row_stride": filters.channel_stride, "tap": kx * columns.dilation}
                     b.emit("mac", sram=weights + ci * geometry.taps + kx, **taps, **size)
+        _scale_channels(b, op, co, row_stride=geometry.bias_pitch, **size)
         b.either(op.last, _store(op, out + x, **block), Instruction.of("acc_store", 0, **psums))
 
 
@@ -69,7 +82,7 @@ def _stacked(b: Builder, op: Compute, core: Core) -> None:
         b.tiles("y", "block_rows", (0, op.rows), core.p_of) as (y, height),
         b.tiles("x", "lanes", (0, op.width), core.p_ox) as (x, lanes),
     ):
-        b.add(_load_bias(op, sram=op.biases + co, lane_stride=0, rows=height, lanes=lanes))
+        b.add(_load_bias(op, sram=_bias_of(op, co), lane_stride=0, rows=height, lanes=lanes))
         with b.loop("iy", 0, rows.reach(height)) as iy:
             top = b.let("top", maximum(ceil_div(iy - rows.kernel + 1, rows.stride), 0))
             count = b.let("reached", minimum(iy // rows.stride + 1, height) - top)
@@ -78,6 +91,7 @@ def _stacked(b: Builder, op: Compute, core: Core) -> None:
             with b.loop("kx", 0, columns.kernel) as kx:
                 taps = {"row_stride": -rows.stride * columns.kernel, "tap": kx * columns.dilation}
                 b.emit("mac", sram=weights + kx, row=top, rows=count, lanes=lanes, **taps)
+        _scale_channels(b, op, co, rows=height, lanes=lanes)
         block = {"rows": height, "lanes": lanes, "row_stride": op.result.row_stride}
         b.add(_store(op, op.result.at(y, co, x), **block))
 
@@ -111,7 +125,7 @@ def _windows(b: Builder, op: Compute, core: Core) -> None:
         b.tiles("x", "lanes", (0, op.width), core.p_ox) as (x, lanes),
     ):
         if op.filters:
-            b.add(_load_bias(op, sram=op.biases + co, lane_stride=0, lanes=lanes))
+            b.add(_load_bias(op, sram=_bias_of(op, co), lane_stride=0, lanes=lanes))
         else:
             b.emit("acc_set", lanes=lanes, value=WORD_MIN if kind == Kind.MAX else 0)
         with b.loop("ky", 0, rows.kernel) as ky:
@@ -129,6 +143,7 @@ def _windows(b: Builder, op: Compute, core: Core) -> None:
                     b.emit("line_max" if kind == Kind.MAX else "line_sum", **tap)
         if kind == Kind.AVERAGE:
             _divide(b, op, y, x, lanes)
+        _scale_channels(b, op, co, lanes=lanes)
         b.add(_store(op, op.result.at(y, co, x), lanes=lanes))
 
 

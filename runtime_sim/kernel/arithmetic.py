@@ -1,7 +1,7 @@
 """What the vector unit does to real words. Callers have checked every address."""
 
 from grammars.arrays import Array
-from grammars.isa import WORD_MAX, WORD_MIN
+from grammars.isa import SHIFT_MAX, SHIFT_MIN, WORD_MAX, WORD_MIN
 from grammars.jit import Record, jit
 from runtime_sim.kernel.state import Op
 
@@ -61,6 +61,15 @@ def divide(code: Record, regs: Array, row: Array) -> None:
     divisor = regs[code.by]
     for lane in range(regs[code.lane], regs[code.lane] + regs[code.lanes]):
         row[lane] = (2 * row[lane] + divisor) // (2 * divisor)
+
+
+@jit
+def shift_block(code: Record, regs: Array, block: Array, sram: Array) -> None:
+    """`acc_shift`: each row by its own word. What overflows here would saturate when stored."""
+    for row in range(regs[code.rows]):
+        shift = min(max(sram[regs[code.sram] + row * regs[code.row_stride]], SHIFT_MIN), SHIFT_MAX)
+        for lane in range(regs[code.lanes]):
+            block[row, lane] = min(max(_shift_right(block[row, lane], shift), ACC_MIN), ACC_MAX)
 
 
 @jit

@@ -14,6 +14,7 @@ def _describe(transfer: Record, code: Record, regs: Array) -> None:
     transfer.words, transfer.runs = regs[code.words], regs[code.runs]
     transfer.sram_stride, transfer.far_stride = regs[code.sram_stride], regs[code.far_stride]
     transfer.before, transfer.after = regs[code.before], regs[code.after]
+    transfer.chain = regs[code.chain]
     transfer.pitch = regs[code.pitch] if is_inbound(transfer) else 1
     run_words = transfer.before + transfer.words + transfer.after
     transfer.total = run_words * transfer.runs

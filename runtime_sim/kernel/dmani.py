@@ -20,10 +20,22 @@ def data_flits(control: Record, words: int) -> int:
 
 
 @jit
+def _take_up(control: Record, core: Record, transfers: Array) -> None:
+    """Begin the next transfer, with the queued loads that are chained to it."""
+    core.begun_at = control.now
+    while core.finished + core.chained < core.issued:
+        transfer = transfers[(core.finished + core.chained) % DMA_QUEUE_DEPTH]
+        if core.chained and transfer.op != Op.DMA_LOAD:
+            break
+        core.chained += 1
+        core.left += transfer.total
+        if not transfer.chain:
+            break
+
+
+@jit
 def _start_packet(control: Record, noc: Noc, core: Record, transfer: Record) -> None:
-    if core.moved == 0:
-        core.begun_at = control.now
-    words = core.packet_words = min(transfer.total - core.moved, control.packet_words)
+    words = core.packet_words = min(core.left, control.packet_words)
     kind, flits, tag = Kind.WRITE, data_flits(control, words), words
     if is_inbound(transfer):
         kind, flits = Kind.READ, REQUEST_FLITS
@@ -48,6 +60,8 @@ def serve(control: Record, noc: Noc, core: Record, transfers: Array, asks: Array
         core.sram_loads += ask.words
         inject(noc, core.node, ask.node, data_flits(control, ask.words), Kind.DATA, ask.words)
     elif core.finished < core.issued and not core.expects_data:
+        if not core.chained:
+            _take_up(control, core, transfers)
         _start_packet(control, noc, core, transfers[core.finished % DMA_QUEUE_DEPTH])
 
 
@@ -57,20 +71,21 @@ def finish_packet(machine: Machine, core: Record) -> bool:
     control = machine.control
     transfer = machine.transfers[core.index, core.finished % DMA_QUEUE_DEPTH]
     core.expects_data = core.sends = 0
-    core.moved += core.packet_words
+    core.left -= core.packet_words
     if is_inbound(transfer):
         core.sram_stores += core.packet_words
     else:
         core.sram_loads += core.packet_words
-    if core.moved < transfer.total:
+    if core.left:
         return False
     if transfer.total:
         span = Span.DMA_IN if is_inbound(transfer) else Span.DMA_OUT
         trace(control, machine.events, span, core.index, core.begun_at, control.now)
+    for number in range(core.finished, core.finished + core.chained):
         if control.arithmetic:
-            move_words(machine, core, transfer)
-    core.moved = 0
-    core.finished += 1
+            move_words(machine, core, machine.transfers[core.index, number % DMA_QUEUE_DEPTH])
+    core.finished += core.chained
+    core.chained = 0
     return True
 
 

@@ -17,9 +17,9 @@ class Op(IntEnum):
     ADD, SUB, MUL, DIV, MOD, MIN, MAX, LT, LE, GT, GE, EQ, NE = range(len(OPERATORS))
     ENTER, REPEAT, UNLESS = range(13, 16)
     NEST, FILL, COPY, PREFETCH, MAC, LINE_MAX, LINE_SUM = range(16, 23)
-    ACC_SET, ACC_LOAD, ACC_ADD, ACC_DIVIDE, ACC_STORE = range(23, 28)
+    ACC_SET, ACC_LOAD, ACC_ADD, ACC_DIVIDE, ACC_SHIFT, ACC_STORE = range(23, 29)
     # From here on an instruction involves the DMANI, and so happens in step with the network.
-    DMA_LOAD, DMA_STORE, DMA_GET, DMA_PUT, SIGNAL, WAIT, WAIT_SIGNAL, HALT = range(28, 36)
+    DMA_LOAD, DMA_STORE, DMA_GET, DMA_PUT, SIGNAL, WAIT, WAIT_SIGNAL, HALT = range(29, 37)
 
 
 class Fault(IntEnum):
@@ -52,7 +52,7 @@ CODE = record(
 )
 TRANSFER = record(
     **dict.fromkeys(("op", "pc", "node", "peer", "sram", "far", "words", "runs"), "i8"),
-    **dict.fromkeys(("sram_stride", "far_stride", "before", "after", "pitch"), "i8"),
+    **dict.fromkeys(("sram_stride", "far_stride", "before", "after", "pitch", "chain"), "i8"),
     width="i8",  # of a run in SRAM, from its first word to its last
     low="i8",  # the SRAM words that it touches lie in [low, high)
     high="i8",
@@ -73,7 +73,8 @@ CORE = record(
     issued="i8",  # transfers: handed to the DMANI, finished by it, and waited for
     finished="i8",
     retired="i8",
-    moved="i8",  # words of the DMANI's current transfer
+    chained="i8",  # how many transfers the DMANI is moving as one
+    left="i8",  # and the words of theirs that have yet to move
     packet_words="i8",
     expects_data="i8",
     sends="i8",  # the packet being injected belongs to the current transfer

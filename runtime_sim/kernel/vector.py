@@ -66,7 +66,7 @@ def _touch_sram(machine: Machine, core: Record, code: Record, regs: Array) -> bo
 
 @jit
 def _cycles(control: Record, code: Record, regs: Array) -> int:
-    if code.op == Op.MAC:
+    if code.op == Op.MAC or code.op == Op.ACC_SHIFT:
         return 1
     if code.op == Op.PREFETCH:
         return int(regs[code.stride] // 2)  # C_pfetch
@@ -99,6 +99,8 @@ def _compute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
         arithmetic.load_block(core, code, regs, block, sram)
     elif code.op == Op.ACC_STORE:
         arithmetic.store_block(core, code, regs, block, sram)
+    elif code.op == Op.ACC_SHIFT:
+        arithmetic.shift_block(code, regs, block, sram)
     elif code.op == Op.ACC_SET:
         arithmetic.set_block(code, regs, block)
     elif code.op == Op.ACC_DIVIDE:

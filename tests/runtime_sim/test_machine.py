@@ -29,24 +29,24 @@ def test_a_tiny_run_computes_an_outer_product():
 
 def test_a_tiny_run_takes_the_cycles_counted_by_hand():
     configured = latency(routers=3, flits=3)  # 18 NoC cycles
-    loaded = configured + latency(2, 3) + latency(2, 4) + 1  # 45, and on to the core's clock edge
+    loaded = configured + latency(2, 2) + latency(2, 4)  # the request, then the data
     computed = loaded + 2 * 3  # acc_set, mac and acc_store
     reported = computed + 4 + 4 + latency(3, 2)  # behind the store's four flits and its set-up
 
-    assert cycles_of(TINY) == (reported + 1) // 2 == 39
+    assert cycles_of(TINY) == (reported + 1) // 2 == 38
 
 
 def test_a_tiny_run_takes_the_energy_counted_by_hand():
     energy = run_programs(TINY)[0].layer.energy
-    packets = [(3, 3), (2, 3), (2, 4), (2, 4), (3, 2)]  # routers and flits: config to report
+    packets = [(3, 3), (2, 2), (2, 4), (2, 4), (3, 2)]  # routers and flits: config to report
     per_packet, per_flit = 0.06 + 0.22 + 64 * 0.16, 64 * (0.03 + 0.09)
 
-    assert energy.idle == pytest.approx(39 * 148.42)
+    assert energy.idle == pytest.approx(38 * 148.42)
     assert energy.mac == pytest.approx(8 * 6.42)
     assert energy.sram == pytest.approx(16 * ((4 + 2 + 8) * 0.89 + (8 + 8) * 0.46))
     assert energy.dram == pytest.approx(16 * 16 * 21)
     assert energy.noc == pytest.approx(
-        sum(r * (per_packet + f * per_flit) for r, f in packets) + 3 * 78 * 0.43
+        sum(r * (per_packet + f * per_flit) for r, f in packets) + 3 * 76 * 0.43
     )
 
 
@@ -54,7 +54,7 @@ def test_monitors_split_a_cores_time_and_count_each_ports_packets():
     monitors = run_programs(TINY)[0].layer.monitors
     (core,) = monitors.cores
 
-    assert (core.macs, core.computing, core.waiting, core.idle) == (8, 3, 14, 22)
+    assert (core.macs, core.computing, core.waiting, core.idle) == (8, 3, 13, 22)
     assert (monitors.dram_loads, monitors.dram_stores) == (8, 8)
     assert {(port.router, port.port): port.packets for port in monitors.ports}[(1, 0), "east"] == 3
 
@@ -62,7 +62,16 @@ def test_monitors_split_a_cores_time_and_count_each_ports_packets():
 def test_a_long_read_makes_a_round_trip_for_each_packet():
     one, eleven = (cycles_of(f"dma_load sram=0, dram=0, words={152 * n}\nwait") for n in (1, 11))
 
-    assert 2 * (eleven - one) == 10 * (latency(2, 3) + latency(2, 40))
+    assert 2 * (eleven - one) == 10 * (latency(2, 2) + latency(2, 40))
+
+
+def test_chained_loads_share_packets():
+    half = "dma_load sram={0}, dram={0}, words=76, chain={1}\n"
+
+    run, memory = run_programs(half.format(0, 1) + half.format(76, 0) + "wait", dram=range(152))
+
+    assert run.layer.cycles == cycles_of("dma_load sram=0, dram=0, words=152\nwait")
+    assert memory.sram[0, :152].tolist() == list(range(152))
 
 
 def test_compute_overlaps_a_transfer_until_the_wait():

@@ -1,0 +1,127 @@
+import json
+import re
+import signal
+import subprocess
+import sys
+import tomllib
+
+import numpy as np
+import onnx
+import pytest
+
+from tests.support.models import MODELS, one_conv
+
+TINYNET = MODELS / "tinynet.onnx"
+
+
+def test_predicted_and_measured_json_share_one_shape(cli):
+    compiled = json.loads(cli(TINYNET, "--target", "mesh3x2", "--json").out)
+    measured = json.loads(cli("simulate", "build/tinynet-mesh3x2", "--json").out)
+
+    for result in (compiled, measured):
+        assert result["total"].keys() == {"macs", "cycles", "seconds", "dram_words", "energy_pj"}
+        assert result["layers"][0].keys() >= {
+            "name",
+            "nodes",
+            "macs",
+            "active_cores",
+            "cycles",
+            "dram_words",
+            "energy_pj",
+        }
+        assert result["layers"][0]["nodes"] == ["conv1", "conv1.relu", "pool1"]
+        assert result["total"]["seconds"] == result["total"]["cycles"] / 500e6
+        assert result["host_nodes"] == ["softmax"]
+
+
+def test_the_table_fits_100_columns_and_is_plain_text_when_piped(cli):
+    name = "/backbone/[bold]stage1/\x1b[31m" + "very.long." * 12
+    onnx.save(one_conv((1, 512, 30, 30), 512, name=name).model(), "long.onnx")
+
+    long, usual = cli("long.onnx").out, cli(TINYNET).out
+
+    assert max(map(len, (long + usual).splitlines())) <= 100
+    assert "\x1b" not in long + usual
+    assert "[bold]" in long
+    assert re.search(r"layer +shape +cores +time +bound +ratio +MAC +DRAM +energy +limit", usual)
+    assert re.search(
+        r"not timed.*\n +Softmax .*: softmax\nNext: cnnc simulate build/tinynet-mesh5x5\n$", usual
+    )
+
+
+def test_dump_ir_prints_the_nest_after_each_pass_and_keeps_json_clean(cli):
+    result = cli(TINYNET, "--dump-ir", "--json")
+
+    passes = re.findall(r"=== conv2: after (\w+) ===", result.err)
+    assert passes == [
+        "lower",
+        "tile",
+        "pad",
+        "address",
+        "forward",
+        "vectorise",
+        "allocate",
+        "prune",
+    ]
+    assert json.loads(result.out)["layers"]
+
+
+def test_run_warns_when_inputs_saturate(cli, tinynet):
+    np.save("in.npy", np.full((1, 3, 64, 64), 255, np.uint8))
+
+    result = cli("run", tinynet, "--input", "in.npy", "--output", "out.npz")
+
+    assert result.status == 0
+    assert "12288 values saturate in input 'input'" in result.err
+
+
+def test_verify_shows_the_layer_that_saturates(cli, tinynet):
+    np.savez("in.npz", input=np.full((1, 3, 64, 64), 255.0))
+
+    result = cli("verify", tinynet, "--input", "in.npz")
+
+    assert int(re.search(r"conv1 +yes +[\d.]+% +(\d+)", result.out)[1]) >= 12288
+
+
+def test_targets_lists_the_meshes_and_prints_one_as_toml(cli):
+    assert re.search(r"mesh4x4 +14 +1792", cli("targets").out)
+    assert tomllib.loads(cli("targets", "mesh4x4").out)["energy"]["mac_pj"] == 6.42
+
+
+def test_traffic_gives_latency_and_accepted_rate(cli):
+    result = json.loads(cli("traffic", "--rate", 0.01, "--cycles", 400_000, "--json").out)
+
+    assert result["mean_latency"] == pytest.approx(1 + 5 * 4.2 + 39, rel=0.03)
+    assert result["accepted_rate"] == pytest.approx(0.01, rel=0.1)
+
+
+def test_a_misspelt_command_or_layer_gets_a_suggestion(cli, tinynet):
+    assert "did you mean 'simulate'" in cli("simulat", tinynet).err
+    assert "did you mean 'depthwise'" in cli("simulate", tinynet, "--layer", "depthwize").err
+
+
+def test_help_has_examples_and_loads_no_heavy_library():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "cnnc", "--help"], capture_output=True, text=True
+    )
+
+    assert "cnnc model.onnx --target mesh5x5" in result.stdout
+    assert not re.search(r"\b(numpy|onnx|numba|pulp|pydantic)$", result.stderr, re.MULTILINE)
+
+
+def test_ctrl_c_stops_a_long_simulation(tinynet):
+    program = tinynet / "programs/0000_conv1.asip"
+    program.write_text(
+        program.read_text() + "for i in 0 .. 2000000000 {\nfor j in 0 .. 999 {\n}\n}\n"
+    )
+    announce = "import cnnc.cli as c, runtime_sim.step as s; real = s.run; s.run = lambda *a: (real(*a), print(flush=True))[0]; c.main()"
+    command = [sys.executable, "-c", announce, "simulate", tinynet, "--max-cycles", str(10**12)]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        _, errors = process.communicate(timeout=120)
+
+    assert process.returncode == 130
+    assert "Traceback" not in errors

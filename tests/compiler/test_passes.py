@@ -1,0 +1,83 @@
+"""Each pass, as text before and after."""
+
+from textwrap import dedent
+
+from compiler.ir.layers import Axis, Geometry, Kind
+from compiler.ir.nest import Compute, Move, Nest, Rows
+from compiler.ir.plans import Homes, Spread
+from compiler.ir.work import Role, Work
+from compiler.passes.address import address
+from compiler.passes.allocate import allocate
+from compiler.passes.pad import pad_from_dram, pad_on_core
+from compiler.passes.prune import prune
+from compiler.passes.vectorise import vectorise
+from grammars.expr import Var
+from grammars.program import parse_program
+from grammars.target import Core
+
+AXIS = Axis(size=8, out=8, kernel=3, pad=1)
+CONV = Geometry(Kind.CONV, 1, 1, 4, 8, AXIS, AXIS)
+PADDED_ROW = Nest(
+    Work(CONV), (Move(True, Role.IFMAP, Var("ifmap"), 10, channels=4, row=3, words=10),)
+)
+
+
+def text(block):
+    return dedent(block).strip()
+
+
+def test_the_core_fills_the_margins_and_loads_the_rest():
+    assert str(PADDED_ROW) == "load ifmap[0, 0 +: 4, 3, 0 +: 10] to ifmap"
+    assert str(pad_on_core(PADDED_ROW)) == text("""
+        fill sram=ifmap, words=1, runs=4, sram_stride=10
+        fill sram=ifmap + 9, words=1, runs=4, sram_stride=10
+        load ifmap[0, 0 +: 4, 2, 0 +: 8] to ifmap + 1
+    """)
+
+
+def test_the_paper_loads_its_margins_from_dram():
+    assert str(address(pad_from_dram(PADDED_ROW), Homes(), Core())) == (
+        "dma_load sram=ifmap, dram=ifmap_at + 16, words=8, runs=4, sram_stride=10, dram_stride=64, before=1, after=1"
+    )
+
+
+def test_a_row_of_a_spread_tensor_comes_from_the_core_that_owns_it():
+    assert str(address(pad_on_core(PADDED_ROW), Homes(ifmap=Spread(16)), Core())).endswith(
+        "dma_get core=1, sram=ifmap + 1, remote=ifmap_at, words=8, runs=4, sram_stride=10, remote_stride=16"
+    )
+
+
+def test_a_row_of_output_becomes_the_register_block_of_algorithm_2():
+    buffers = Rows(Var("ifmap"), 40, 10), Rows(Var("ofmap"), 64, 8)
+    row = Compute(
+        CONV,
+        *buffers,
+        8,
+        1,
+        8,
+        filters=Rows(Var("filters"), 0, 36),
+        biases=Var("biases"),
+        in_channels=4,
+    )
+
+    assert str(vectorise(Nest(Work(CONV), (row,)), Core())) == text("""
+        acc_load sram=biases, rows=8, lanes=8, row_stride=1, shift=bias_shift, lane_stride=0
+        for ky in 0 .. 3 {
+          let inputs = ifmap + ky * 40
+          let weights = filters + ky * 3
+          for ci in 0 .. 4 {
+            prefetch sram=inputs + ci * 10, words=10
+            for kx in 0 .. 3 {
+              mac sram=weights + ci * 9 + kx, row_stride=36, tap=kx, rows=8, lanes=8
+            }
+          }
+        }
+        acc_store sram=ofmap, rows=8, lanes=8, row_stride=8, shift=shift, low=low, high=high
+    """)
+
+
+def test_buffers_follow_each_other_and_unread_names_go():
+    body = parse_program("param a, b\nlet unused = a\nlet end = b + 1\nwait pending=end", "p").body
+    nest = Nest(Work(CONV), body, buffers={"a": 30, "b": 5})
+
+    assert str(prune(allocate(nest, 100))) == "let b = 130\nlet end = b + 1\nwait pending=end"
