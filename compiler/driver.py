@@ -26,6 +26,7 @@ from compiler.passes.place_sram import SramMap, place_sram
 from compiler.passes.quantise import Scales, quantise, uneven_layers, unscaled, with_channel_scales
 from grammars.arrays import Arrays
 from grammars.energy import energy_of
+from grammars.parallel import in_threads
 from grammars.target import Target
 
 log = logging.getLogger("cnnc")
@@ -133,6 +134,7 @@ def compile_graph(
     check_pins(pins, network, goal.strategy, target.mesh.cores)
     if goal.strategy == Strategy.PAPER:
         tasks = map_paper(network, goal.objective, pins, target)
+        in_threads(predictor, dict.fromkeys(task.choice for task in tasks))
         _check_budget(goal, [predictor(task.choice) for task in tasks], target)
     else:
         network, chains = fusable_chains(network)

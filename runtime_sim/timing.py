@@ -1,21 +1,17 @@
 """Timing and energy of a whole bundle, without the arithmetic."""
 
-import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 
 from grammars.bundle import Contents
 from grammars.manifest import MeshStep
+from grammars.parallel import in_threads
 from grammars.results import Performance
 from runtime_sim.monitors import MeasuredLayer
 from runtime_sim.step import StepRun, run_step
 from runtime_sim.trace import Trace
 from runtime_sim.twins import Twins
-
-
-def available_cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def simulate(
@@ -49,11 +45,8 @@ def simulate(
         progress(len(layers) / len(steps))
 
     groups = [[step] for step in steps] if trace else twins.groups(steps)
-    pool = ThreadPoolExecutor(threads or available_cpus())
     try:
-        for future in [pool.submit(run_group, group) for group in groups]:
-            future.result()
+        in_threads(run_group, groups, threads)
     finally:
         stopped.set()
-        pool.shutdown(wait=False, cancel_futures=True)
     return Performance.of([layers[step.number] for step in steps], contents.manifest)

@@ -14,6 +14,7 @@ from cnnc.report.subject import Studied
 LIMIT_COLOURS = {"compute": BLUE, "DRAM": ORANGE, "latency": PURPLE}
 _ENERGY_COLOURS = {"idle": GREY, "MAC": BLUE, "SRAM": GREEN, "DRAM": ORANGE, "NoC": PURPLE}
 _WIDE, _HALF = 11.5, 5.6
+_SKEWED = 8  # one layer this much slower than most would flatten them on a linear axis
 
 
 def _svg(drawing: Figure) -> Markup:
@@ -57,6 +58,12 @@ def time_chart(run: Studied) -> Markup:
                     label=f"limited by {limit}",
                 )
         bounds = [run.milliseconds(entry.bound.cycles) for entry in run.mapping.layers]
+        if times.max() > _SKEWED * np.median(times):
+            axes.set(yscale="log", ylabel="time (ms, log scale)")
+            axes.set_ylim(
+                min(each for each in (*times, *bounds) if each > 0) / 2, 1.2 * times.max()
+            )
+            plain_log_ticks(axes.yaxis)
         axes.hlines(
             bounds, places - 0.4, places + 0.4, color="black", linewidth=1.8, label="lower bound"
         )

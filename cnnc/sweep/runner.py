@@ -16,8 +16,8 @@ from cnnc.sweep.spec import Point, SweepFile, read_sweep
 from compiler.mapping.goal import Goal
 from grammars.errors import CnncError, InputError
 from grammars.files import read_json, validate
+from grammars.parallel import available_cpus
 from grammars.target import load_target
-from runtime_sim.timing import available_cpus
 
 LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10

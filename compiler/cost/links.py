@@ -1,126 +1,215 @@
-"""The links of the timing model. A packet books each one on its route for its length and set-up."""
+"""The network of the timing model. It moves whole packets: one event for each link they win.
+
+A packet holds a link, and the buffer before it, until its tail has passed. That is its length
+after its header passed, or later if the header is held up within the buffers that it fills.
+"""
 
 from typing import NamedTuple
 
+import numpy as np
+
+from compiler.cost import agenda
 from grammars.arrays import Array
-from grammars.jit import Record, jit, record
+from grammars.jit import Record, jit, new_record, record
+from grammars.packets import OVERHEAD_FLITS
+from grammars.target import Target
 
-SIDES = 6  # at each router: east, west, south, north, the way out and the way in
-_OUT, _IN = 4, 5
+NONE, NEVER = -1, 1e30
 
-FABRIC = record(width="i8", setup="f8", depth="f8")
-LINK = record(
-    free="f8",  # when the last booking ends
-    booked="f8",  # when it begins
-    idle_from="f8",  # and when the one before it ends
-    drained="f8",  # when the last packet has left the buffer at its far end
-    priority="i8",  # the side that goes first, on the way to the DRAM
+# A buffer is named after the way its packets travel. The last two are in the node's interface,
+# where they compete for the way IN to the router; at the DRAM, that is the bus.
+EAST, WEST, SOUTH, NORTH, LOCAL, URGENT, PATIENT = range(7)
+OUT, IN = LOCAL, URGENT
+SIDES = 8
+
+FABRIC = record(width="i8", setup="f8", depth="f8", free_packet="i8")
+BUFFER = record(
+    head="i8",  # the packet at its front, until it is known when that one's tail leaves
+    asks_at="f8",
+    free_at="f8",
+    first="i8",  # the packets behind it
+    last="i8",
+    backlog="f8",
+    feeder="i8",  # the link into it
 )
+LINK = record(held="i8", free_at="f8", askers="i8", priority="i8", due="f8", into="i8")
+PACKET = record(
+    **dict.fromkeys(
+        ("action", "core", "peer", "words", "x", "y", "next", "hops", "released"), "i8"
+    ),
+    cycles="f8",  # its length
+    bus_cycles="f8",  # of a write to DRAM, which needs the bus after it has left the network
+    ready="f8",
+    sent="f8",  # when its tail leaves the source, and when it arrives; NEVER until known
+    arrived="f8",
+)
+HOP = record(buffer="i8", link="i8", tail="f8")
 
 
-class Links(NamedTuple):
+class Network(NamedTuple):
     fabric: Record
+    buffers: Array
     links: Array
-    route: Array  # scratch: the links of one packet
+    packets: Array
+    trails: Array  # [packet, hop]
+    agenda: Array
+
+
+def build_network(target: Target) -> Network:
+    mesh, noc = target.mesh, target.noc
+    count = mesh.width * mesh.height * SIDES
+    buffers, links = np.zeros(count, BUFFER), np.zeros(count, LINK)
+    buffers["head"] = buffers["first"] = buffers["feeder"] = links["into"] = NONE
+    links["due"] = NEVER
+    for side, step in enumerate((1, -1, mesh.width, -mesh.width)):
+        links["into"][side::SIDES] = (np.arange(side, count, SIDES) + step * SIDES) % count
+    links["into"][IN::SIDES] = np.arange(LOCAL, count, SIDES)
+    leading = np.flatnonzero(links["into"] != NONE)
+    buffers["feeder"][links["into"][leading]] = leading
+    packets = np.zeros(count * (noc.buffer_flits // 2 + 3), PACKET)
+    packets["next"] = np.arange(1, len(packets) + 1)
+    fabric = new_record(FABRIC, width=mesh.width, setup=noc.setup_cycles, depth=noc.buffer_flits)
+    trails = np.zeros((len(packets), mesh.width + mesh.height + 1), HOP)
+    return Network(fabric, buffers, links, packets, trails, np.zeros(len(packets), agenda.ENTRY))
 
 
 @jit
-def routers(fabric: Record, source: int, destination: int) -> int:
-    across = abs(source % fabric.width - destination % fabric.width)
-    return int(across + abs(source // fabric.width - destination // fabric.width) + 1)
+def _schedule(net: Network, index: int) -> None:
+    """Note when a link can next be granted, unless the buffer behind it is full."""
+    link = net.links[index]
+    if link.held or not link.askers:
+        return
+    if link.into != NONE and net.buffers[link.into].backlog >= net.fabric.depth:
+        return
+    first_ask, node = NEVER, index - index % SIDES
+    for side in range(SIDES):
+        if link.askers >> side & 1:
+            first_ask = min(first_ask, net.buffers[node + side].asks_at)
+    if max(first_ask, link.free_at) < link.due:
+        link.due = max(first_ask, link.free_at)
+        agenda.push(net.agenda, link.due, index)
 
 
 @jit
-def _next_hop(fabric: Record, node: int, destination: int) -> tuple[int, int]:
-    """The side on which a packet leaves a router, X first, and the router that it then enters."""
-    across = destination % fabric.width - node % fabric.width
-    if across:
-        return (0, node + 1) if across > 0 else (1, node - 1)
-    if node == destination:
-        return _OUT, node
-    return (2, node + fabric.width) if destination > node else (3, node - fabric.width)
+def _way(fabric: Record, index: int, packet: Record) -> int:
+    """The link that a packet at the front of a buffer asks for, X first."""
+    if index % SIDES >= URGENT:
+        return IN
+    y, x = divmod(np.uint32(index // SIDES), np.uint32(fabric.width))
+    if packet.x != x:
+        return EAST if packet.x > x else WEST
+    return OUT if packet.y == y else SOUTH if packet.y > y else NORTH
 
 
 @jit
-def _book(link: Record, head: float, cycles: float) -> float:
-    """When a packet gets a link. One that comes before an earlier booking goes ahead of it."""
-    start = max(head, link.idle_from)
-    if start < link.booked:
-        delay = max(start + cycles - link.booked, 0.0)
-        link.idle_from, link.booked, link.free = (
-            start + cycles,
-            link.booked + delay,
-            link.free + delay,
-        )
-        return float(start)
-    start = max(head, link.free)
-    link.idle_from, link.booked, link.free = link.free, start, start + cycles
-    return float(start)
+def _advance_queue(net: Network, index: int) -> None:
+    buffer = net.buffers[index]
+    if buffer.head != NONE or buffer.first == NONE:
+        return
+    packet, was_full = net.packets[buffer.first], buffer.backlog >= net.fabric.depth
+    buffer.head, buffer.first = buffer.first, packet.next
+    buffer.backlog = 0 if buffer.first == NONE else buffer.backlog - packet.cycles
+    buffer.asks_at = max(packet.ready, buffer.free_at)
+    wanted = index - index % SIDES + _way(net.fabric, index, packet)
+    net.links[wanted].askers |= 1 << index % SIDES
+    _schedule(net, wanted)
+    if was_full and buffer.feeder != NONE:
+        net.links[buffer.feeder].free_at = max(net.links[buffer.feeder].free_at, buffer.asks_at)
+        _schedule(net, buffer.feeder)
+
+
+@jit
+def _enter(net: Network, index: int, number: int, time: float) -> None:
+    buffer, packet = net.buffers[index], net.packets[number]
+    packet.ready, packet.next = time, NONE
+    if buffer.first == NONE:
+        buffer.first = number
+    else:
+        net.packets[buffer.last].next = number
+    buffer.last = number
+    buffer.backlog += packet.cycles
+    _advance_queue(net, index)
 
 
 @jit
 def send(
-    net: Links, source: int, destination: int, cycles: float, time: float
-) -> tuple[float, float]:
-    """Returns when the tail has left the source, and when it arrives."""
-    fabric, node, hops = net.fabric, source, routers(net.fabric, source, destination)
-    net.route[0] = source * SIDES + _IN
-    head, in_turn = time + 1, True
-    for hop in range(hops):
-        behind = net.links[net.route[hop]]
-        side, following = _next_hop(fabric, node, destination)
-        link = net.links[node * SIDES + side]
-        start = _book(link, max(head, behind.drained) if in_turn else head, fabric.setup + cycles)
-        if in_turn:
-            behind.drained = start + fabric.setup + cycles
-        head, in_turn = start + fabric.setup + 1, start == link.booked
-        net.route[hop + 1], node = node * SIDES + side, following
-    tail = head + cycles - 1
-    hold_back(net, hops, tail)
-    return max(time + cycles, net.links[net.route[0]].drained - fabric.depth), tail
+    net: Network, source: int, queue: int, destination: int, cycles: float, time: float
+) -> Record:
+    """Put a new packet in the URGENT or PATIENT queue of a node."""
+    number = net.fabric.free_packet
+    packet = net.packets[number]
+    net.fabric.free_packet = packet.next
+    packet.y, packet.x = divmod(destination, net.fabric.width)
+    packet.cycles, packet.bus_cycles, packet.sent, packet.arrived = cycles, 0, NEVER, NEVER
+    packet.hops = packet.released = 0
+    _enter(net, source * SIDES + queue, number, time)
+    return packet
 
 
 @jit
-def hold_back(net: Links, hops: int, tail: float) -> None:
-    """A packet that is held up ahead keeps the links behind it, beyond what the buffers absorb."""
-    for hop in range(hops):
-        link, passed = net.links[net.route[hop]], tail - (hops - hop) * net.fabric.depth
-        link.free, link.drained = (
-            max(link.free, passed),
-            max(link.drained, passed + net.fabric.depth),
-        )
+def recycle(net: Network, number: int) -> None:
+    net.packets[number].next = net.fabric.free_packet
+    net.fabric.free_packet = number
 
 
 @jit
-def merge_path(fabric: Record, source: int, destination: int, path: Array) -> None:
-    """Note how a packet enters each link of its route, as `link * SIDES + side`, last first."""
-    node, entered = source, _IN
-    for hop in range(routers(fabric, source, destination) - 1, -1, -1):
-        side, following = _next_hop(fabric, node, destination)
-        path[hop] = (node * SIDES + side) * SIDES + entered
-        node, entered = following, side
+def _winner(net: Network, index: int, now: float) -> int:
+    """The buffer that gets a link. Routers rotate their priority, and interfaces do not."""
+    link, node = net.links[index], index - index % SIDES
+    side = link.priority
+    while not (link.askers >> side & 1 and net.buffers[node + side].asks_at <= now):
+        side = (side + 1) % SIDES
+    link.priority = URGENT if side >= URGENT else side + 1
+    link.askers ^= 1 << side
+    return int(node + side)
 
 
 @jit
-def goes_first(net: Links, path: Array, rival: Array) -> bool:
-    """Of two packets for one place, which wins the router at which their routes merge."""
-    hop = 0
-    while path[hop] == rival[hop]:
-        hop += 1
-    priority = net.links[path[hop] // SIDES].priority
-    return bool((path[hop] - priority) % SIDES < (rival[hop] - priority) % SIDES)
+def _release_behind(net: Network, number: int, tail: float, room: float, whole: bool) -> None:
+    """The header has won a link that the tail will pass at `tail`, `room` flits past the last.
+
+    Links further back than the packet's length are then free of any later hold-up.
+    """
+    packet, depth = net.packets[number], net.fabric.depth
+    for at in range(packet.released, packet.hops):
+        hop = net.trails[number, at]
+        between = (packet.hops - 2 - at) * depth + room if at < packet.hops - 1 else 0.0
+        hop.tail = max(hop.tail, tail - between)
+        if whole or between + depth >= packet.cycles:
+            link, buffer = net.links[hop.link], net.buffers[hop.buffer]
+            link.held, link.free_at, buffer.head, buffer.free_at = 0, hop.tail, NONE, hop.tail
+            packet.released += 1
+            packet.sent = hop.tail if at == 0 else packet.sent
+            _advance_queue(net, hop.buffer)
+            _schedule(net, hop.link)
 
 
 @jit
-def rotate_priorities(net: Links, path: Array, hops: int) -> None:
-    for hop in range(hops):
-        net.links[path[hop] // SIDES].priority = path[hop] % SIDES + 1
-
-
-@jit
-def occupy(net: Links, source: int, path: Array, hops: int, until: float) -> None:
-    """A write has stood on its path to the DRAM interface, which takes its tail at `until`."""
-    net.route[0] = source * SIDES + _IN
-    for hop in range(1, hops):
-        net.route[hop] = path[hops - hop] // SIDES
-    hold_back(net, hops, until)
+def grant_next(net: Network) -> int:
+    """Move the packet that is due first by one link. Returns its number, or NONE at the end."""
+    while net.agenda[0].subject:
+        now, index = agenda.pop(net.agenda)
+        link = net.links[index]
+        if link.due != now:
+            continue
+        link.held, link.due = 1, NEVER
+        source = _winner(net, index, now)
+        number = net.buffers[source].head
+        packet, side = net.packets[number], index % SIDES
+        hop = net.trails[number, packet.hops]
+        hop.buffer, hop.link, hop.tail = source, index, 0
+        packet.hops += 1
+        leaves = now if side == IN else now + net.fabric.setup
+        tail, room, arrives = leaves + packet.cycles, net.fabric.depth, side == OUT
+        if side == IN and packet.hops > 1:  # a write has the bus
+            tail, room, arrives = now + packet.bus_cycles, 0, True
+        elif arrives and packet.bus_cycles:
+            _enter(net, index - OUT + URGENT, number, leaves + OVERHEAD_FLITS)
+            return int(number)
+        _release_behind(net, number, tail, room, arrives)
+        if arrives:
+            packet.arrived = tail
+        else:
+            _enter(net, link.into, number, leaves + 1)
+        return int(number)
+    return NONE

@@ -5,9 +5,10 @@ from math import ceil
 
 import numpy as np
 
-from compiler.cost import links, queues
+from compiler.cost import queues
 from compiler.cost.events import ACTION, AMOUNT, OWNER, PEER, unroll
-from compiler.cost.queues import DRAM, NEVER, Action, Queues, run_queues
+from compiler.cost.links import build_network
+from compiler.cost.queues import DRAM, Action, Queues, run_queues
 from compiler.ir.nest import Nest
 from grammars.arrays import Array
 from grammars.energy import Activity
@@ -22,7 +23,6 @@ _BUSY_ENOUGH = 0.7
 @dataclass(frozen=True)
 class Prediction:
     activity: Activity
-    flits: int  # injected by the cores and the DRAM interface, for transfers
     compute_share: float  # of the time, on the busiest core
     dram_share: float
 
@@ -51,27 +51,19 @@ def _duration(events: Array, starts: Array, target: Target) -> float:
         ratio=target.clock_ratio,
         core_pace=max(target.dmani_flit_cycles, slowest_link),
         dram_pace=target.dram_flit_cycles,
-        dram_due=NEVER,
-    )
-    longest = mesh.width + mesh.height
-    net = links.Links(
-        new_record(links.FABRIC, width=mesh.width, setup=noc.setup_cycles, depth=noc.buffer_flits),
-        np.zeros(mesh.width * mesh.height * links.SIDES, links.LINK),
-        np.zeros(longest, np.int64),
     )
     cores = np.zeros(max(active, events[PEER].max() + 1), queues.CORE)
     cores["node"] = [mesh.node(position) for position in mesh.core_positions[: len(cores)]]
     cores["next"] = np.searchsorted(events[OWNER], np.arange(len(cores)))
     cores["end"] = np.searchsorted(events[OWNER], np.arange(len(cores)), side="right")
-    cores["time"][:active], cores["due"] = starts, NEVER
+    cores["time"][:active] = starts
     state = Queues(
         settings,
         cores,
         np.ascontiguousarray(events[ACTION:]),
         np.zeros((active, DMA_QUEUE_DEPTH), queues.TRANSFER),
         np.zeros((active, active), queues.SIGNALS),
-        np.zeros((active, longest), np.int64),
-        net,
+        build_network(target),
     )
     run_queues(state, active)
     return float(settings["end"])
@@ -118,5 +110,7 @@ def predict(nest: Nest, target: Target) -> Prediction:
     )
     computing = events[:, events[ACTION] == Action.COMPUTE]
     busiest = np.bincount(computing[OWNER], computing[AMOUNT]).max() / activity.cycles
-    bus = (payload[far].sum() + OVERHEAD_FLITS * packets[far].sum()) * target.dram_flit_cycles
-    return Prediction(activity, int(flits.sum()), float(busiest), float(bus / duration))
+    moved = (payload + OVERHEAD_FLITS * packets) * target.dram_flit_cycles
+    at_port = moved + noc.setup_cycles * packets
+    dram_busy = max(moved[far].sum(), at_port[far & reads].sum(), at_port[far & ~reads].sum())
+    return Prediction(activity, float(busiest), float(dram_busy / duration))

@@ -1,7 +1,7 @@
 """The best strategy: shortlist plans by estimate, then choose among them by accurate prediction."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import floor, inf
 
@@ -13,8 +13,9 @@ from compiler.mapping.goal import Goal, Objective
 from compiler.mapping.network import NO_BUDGET, NetworkMilp, total_cost
 from compiler.mapping.options import Option, Options, Span
 from compiler.mapping.pins import Pins
-from compiler.mapping.shortlist import Cost
+from compiler.mapping.shortlist import Cost, Offer
 from compiler.passes.place_sram import Fragmented, place_sram
+from grammars.parallel import in_threads
 from grammars.target import WORD_BITS, Target
 
 Predictor = Callable[[Choice], Prediction]
@@ -23,40 +24,64 @@ TIME = Cost(cycles=1, energy_pj=1e-9)  # the small prices settle ties
 ENERGY = Cost(cycles=1e-3, energy_pj=1)
 TRAFFIC = Cost(cycles=1e-3, dram_words=1)
 _ESTIMATE_GAP = 2e-3  # the estimates are no finer than this
+_NEVER_RESTS = 0.995
 _PREDICTIONS, _SHORTEST_LIST, _LONGEST_LIST = 110, 3, 12
 
 
 def _price_lists(goal: Goal, target: Target) -> list[Cost]:
     """The trade-offs between time and energy for which to gather plans."""
-    if not goal.has_budget and goal.objective in (Objective.MIN_COMP, Objective.MIN_DRAM):
-        return [TIME if goal.objective == Objective.MIN_COMP else TRAFFIC]
     energy, core = target.energy, target.core
     half_busy_core = energy.idle_pj + energy.mac_pj * core.p_ox * core.p_of / 2
-    cycle_pj = (
-        target.mesh.cores * half_busy_core
-        + energy.dram_load_pj * WORD_BITS * target.dram_words_per_cycle / 2
-    )
-    blends = [Cost(cycles=cycle_pj * share, energy_pj=1) for share in (1, 0.2)]
-    return [TIME, ENERGY, *blends] + [TRAFFIC] * (goal.objective == Objective.MIN_DRAM)
+    half_busy_dram = energy.dram_load_pj * WORD_BITS * target.dram_words_per_cycle / 2
+    cycle_pj = target.mesh.cores * half_busy_core + half_busy_dram or 1
+    # Even the fastest list minds energy a little, or it would wake cores that gain nothing.
+    fastest, *blends = (Cost(cycles=cycle_pj * worth, energy_pj=1) for worth in (20, 1, 0.2))
+    own = [TRAFFIC] if goal.objective == Objective.MIN_DRAM else [fastest]
+    if goal.has_budget or goal.objective in (Objective.MIN_ENERGY, Objective.MIN_EDP):
+        return list(dict.fromkeys([*own, fastest, *blends, ENERGY]))
+    return own
 
 
-def _finalists(search: Options, options: Sequence[Option], prices: Cost) -> Iterator[Option]:
+def _priced(shortlist: Sequence[Option], predictor: Predictor, target: Target) -> list[Offer]:
+    """With accurate costs. A plan that never lets its bottleneck rest ends the list."""
+    offers: list[Offer] = []
+    for option in shortlist:
+        prediction = predictor(option.offer.choice)
+        offers.append(replace(option.offer, cost=Cost.of(prediction.activity, target)))
+        if max(prediction.compute_share, prediction.dram_share) > _NEVER_RESTS:
+            break
+    return offers
+
+
+def _finalists(
+    search: Options, options: Sequence[Option], prices: Cost, predictor: Predictor
+) -> list[Option]:
     """The shortlists of the options that win by estimate, and their steps with no residency.
 
     The accurate predictions go to the steps in proportion to their cost.
     """
-    winners = NetworkMilp(search.network, options, search.target.core.sram_words).cheapest(
-        prices, _ESTIMATE_GAP
-    )
+    milp = NetworkMilp(search.network, options, search.target.core.sram_words)
+    winners = milp.cheapest(prices, _ESTIMATE_GAP)
     assert winners, "every layer has an option that needs nothing of the others"
-    stakes: dict[Choice, float] = defaultdict(float)
+    stakes: dict[Offer, float] = defaultdict(float)
     for winner in winners:
-        stakes[winner.offer.choice] += winner.offer.cost.at(prices)
+        stakes[winner.offer] += winner.offer.cost.at(prices)
+    shortlists = {}
     for winner in winners:
-        length = round(_PREDICTIONS * stakes[winner.offer.choice] / (sum(stakes.values()) or 1))
-        yield from search.shortlist(winner, min(max(length, _SHORTEST_LIST), _LONGEST_LIST))
+        length = round(_PREDICTIONS * stakes[winner.offer] / (sum(stakes.values()) or 1))
+        shortlists[winner.offer] = search.shortlist(
+            winner, min(max(length, _SHORTEST_LIST), _LONGEST_LIST)
+        )
     spans = {winner.span for winner in winners}
-    yield from (o for o in options if o.span in spans and o.offer.choice.homes == Homes())
+    in_dram = [o for o in options if o.span in spans and o.offer.choice.homes == Homes()]
+    shortlists = {option.offer: [option] for option in in_dram} | shortlists
+    results = in_threads(lambda each: _priced(each, predictor, search.target), shortlists.values())
+    priced = dict(zip(shortlists, results, strict=True))
+    return [
+        replace(option, offer=offer)
+        for option in winners + in_dram
+        for offer in priced[option.offer]
+    ]
 
 
 def _solve(
@@ -114,11 +139,8 @@ def map_best(
     pool: dict[tuple[Span, Choice], Option] = {}
     search = Options(network, chains, pins, target)
     for prices, options in zip(price_lists, search.best_at(price_lists), strict=True):
-        for option in _finalists(search, options, prices):
-            cost = Cost.of(predictor(option.offer.choice).activity, target)
-            pool[option.span, option.offer.choice] = replace(
-                option, offer=replace(option.offer, cost=cost)
-            )
+        for option in _finalists(search, options, prices, predictor):
+            pool[option.span, option.offer.choice] = option
     cycles = inf if goal.max_seconds is None else floor(goal.max_seconds / target.seconds(1) + 1e-6)
     budget = Cost(max(cycles, 1), goal.max_energy_pj or inf, inf)
     picked = _solve(network, list(pool.values()), goal, budget, target)

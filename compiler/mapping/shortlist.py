@@ -89,7 +89,7 @@ class _Estimates:
     useful: Array
 
     def best(self, query: Query, length: int) -> list[tuple[float, int]]:
-        """The cheapest candidates. The estimate errs alike on one slicing's tiles, so repeats pay."""
+        """The cheapest candidates. Repeats of a slicing pay, as the estimate errs alike on them."""
         eligible = np.flatnonzero(self.useful & (self.table.sram <= query.sram_words))
         values = self.cost.at(query.prices)[eligible]
         if length == 1 and len(values):

@@ -55,7 +55,7 @@ def _spread(b: Builder, move: Move, view: View, home: Spread) -> None:
         operands = _runs(move, "remote_stride", home.pixels) | {
             "core": owner,
             "sram": move.sram + (begin - first) * move.pitch,
-            "remote": base_of(move.role) + (plane - owner) * home.pixels + begin,
+            "remote": base_of(move.role) + plane * home.pixels + begin % home.pixels,
             "words": minimum(end, (owner + 1) * home.pixels) - begin,
         }
         if move.load:
