@@ -77,7 +77,8 @@ def one_core() -> Iterator[Claim]:
         save_png(drawing, OUTPUT / "one_core.png")
 
     def rise(model: str, column: str) -> str:
-        return f"{total(runs[model, 'min-dram'], column) / total(runs[model, 'min-comp'], column) - 1:+.1%}"
+        dram, comp = (total(runs[model, goal], column) for goal in ("min-dram", "min-comp"))
+        return f"{dram / comp - 1:+.1%}"
 
     pairs = [
         (row, runs[model, "min-dram"][name])
@@ -90,7 +91,8 @@ def one_core() -> Iterator[Claim]:
         f"{sum(a.cycles <= b.cycles for a, b in pairs)} of {len(pairs)} layers",
     )
     for model, published in (("VGG-16", "more energy"), ("AlexNet", "no large difference")):
-        ours = f"energy {rise(model, 'energy_pj')}, time {rise(model, 'cycles')}, traffic {rise(model, 'dram_words')}"
+        labels = {"energy_pj": "energy", "cycles": "time", "dram_words": "traffic"}
+        ours = ", ".join(f"{label} {rise(model, column)}" for column, label in labels.items())
         yield f"{model}: min-dram against min-comp", published, ours
     extra = {
         name: runs["VGG-16", "min-dram"][name].energy_pj - row.energy_pj

@@ -1,20 +1,31 @@
-"""A binary heap of due times, for kernels that may not allocate."""
+"""A binary heap with at most one due time for each subject, for kernels that may not allocate."""
 
 from grammars.arrays import Array
 from grammars.jit import jit, record
 
-# Entry 0 holds the number of entries in its `subject`.
-ENTRY = record(time="f8", subject="i8")
+# The heap starts at entry 1, and entry 0's `subject` is its size. The `place` of entry `s` says
+# where subject `s` is in the heap, or is 0.
+ENTRY = record(time="f8", subject="i8", place="i8")
 
 
 @jit
-def push(agenda: Array, time: float, subject: int) -> None:
-    agenda[0].subject += 1
-    at = agenda[0].subject
+def _put(agenda: Array, at: int, time: float, subject: int) -> None:
+    agenda[at].time, agenda[at].subject, agenda[subject].place = time, subject, at
+
+
+@jit
+def bring_forward(agenda: Array, time: float, subject: int) -> None:
+    """Make a subject due at `time`, unless it is due sooner already."""
+    at = agenda[subject].place
+    if at == 0:
+        agenda[0].subject += 1
+        at = agenda[0].subject
+    elif agenda[at].time <= time:
+        return
     while at > 1 and agenda[at >> 1].time > time:
-        agenda[at] = agenda[at >> 1]
+        _put(agenda, at, agenda[at >> 1].time, agenda[at >> 1].subject)
         at >>= 1
-    agenda[at].time, agenda[at].subject = time, subject
+    _put(agenda, at, time, subject)
 
 
 @jit
@@ -26,7 +37,8 @@ def pop(agenda: Array) -> tuple[float, int]:
         child = 2 * at + (agenda[2 * at + 1].time < agenda[2 * at].time)
         if agenda[child].time >= agenda[last].time:
             break
-        agenda[at] = agenda[child]
+        _put(agenda, at, agenda[child].time, agenda[child].subject)
         at = child
-    agenda[at] = agenda[last]
+    _put(agenda, at, agenda[last].time, agenda[last].subject)
+    agenda[subject].place = 0
     return time, subject

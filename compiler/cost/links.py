@@ -32,7 +32,7 @@ BUFFER = record(
     backlog="f8",
     feeder="i8",  # the link into it
 )
-LINK = record(held="i8", free_at="f8", askers="i8", priority="i8", due="f8", into="i8")
+LINK = record(held="i8", free_at="f8", askers="i8", priority="i8", into="i8")
 PACKET = record(
     **dict.fromkeys(
         ("action", "core", "peer", "words", "x", "y", "next", "hops", "released"), "i8"
@@ -60,7 +60,6 @@ def build_network(target: Target) -> Network:
     count = mesh.width * mesh.height * SIDES
     buffers, links = np.zeros(count, BUFFER), np.zeros(count, LINK)
     buffers["head"] = buffers["first"] = buffers["feeder"] = links["into"] = NONE
-    links["due"] = NEVER
     for side, step in enumerate((1, -1, mesh.width, -mesh.width)):
         links["into"][side::SIDES] = (np.arange(side, count, SIDES) + step * SIDES) % count
     links["into"][IN::SIDES] = np.arange(LOCAL, count, SIDES)
@@ -70,7 +69,7 @@ def build_network(target: Target) -> Network:
     packets["next"] = np.arange(1, len(packets) + 1)
     fabric = new_record(FABRIC, width=mesh.width, setup=noc.setup_cycles, depth=noc.buffer_flits)
     trails = np.zeros((len(packets), mesh.width + mesh.height + 1), HOP)
-    return Network(fabric, buffers, links, packets, trails, np.zeros(len(packets), agenda.ENTRY))
+    return Network(fabric, buffers, links, packets, trails, np.zeros(count + 1, agenda.ENTRY))
 
 
 @jit
@@ -85,9 +84,7 @@ def _schedule(net: Network, index: int) -> None:
     for side in range(SIDES):
         if link.askers >> side & 1:
             first_ask = min(first_ask, net.buffers[node + side].asks_at)
-    if max(first_ask, link.free_at) < link.due:
-        link.due = max(first_ask, link.free_at)
-        agenda.push(net.agenda, link.due, index)
+    agenda.bring_forward(net.agenda, max(first_ask, link.free_at), index)
 
 
 @jit
@@ -187,29 +184,26 @@ def _release_behind(net: Network, number: int, tail: float, room: float, whole: 
 @jit
 def grant_next(net: Network) -> int:
     """Move the packet that is due first by one link. Returns its number, or NONE at the end."""
-    while net.agenda[0].subject:
-        now, index = agenda.pop(net.agenda)
-        link = net.links[index]
-        if link.due != now:
-            continue
-        link.held, link.due = 1, NEVER
-        source = _winner(net, index, now)
-        number = net.buffers[source].head
-        packet, side = net.packets[number], index % SIDES
-        hop = net.trails[number, packet.hops]
-        hop.buffer, hop.link, hop.tail = source, index, 0
-        packet.hops += 1
-        leaves = now if side == IN else now + net.fabric.setup
-        tail, room, arrives = leaves + packet.cycles, net.fabric.depth, side == OUT
-        if side == IN and packet.hops > 1:  # a write has the bus
-            tail, room, arrives = now + packet.bus_cycles, 0, True
-        elif arrives and packet.bus_cycles:
-            _enter(net, index - OUT + URGENT, number, leaves + OVERHEAD_FLITS)
-            return int(number)
-        _release_behind(net, number, tail, room, arrives)
-        if arrives:
-            packet.arrived = tail
-        else:
-            _enter(net, link.into, number, leaves + 1)
-        return int(number)
-    return NONE
+    if net.agenda[0].subject == 0:
+        return NONE
+    now, index = agenda.pop(net.agenda)
+    net.links[index].held = 1
+    source = _winner(net, index, now)
+    number = int(net.buffers[source].head)
+    packet, side = net.packets[number], index % SIDES
+    hop = net.trails[number, packet.hops]
+    hop.buffer, hop.link, hop.tail = source, index, 0
+    packet.hops += 1
+    leaves = now if side == IN else now + net.fabric.setup
+    tail, room, arrives = leaves + packet.cycles, net.fabric.depth, side == OUT
+    if side == IN and packet.hops > 1:  # a write has the bus
+        tail, room, arrives = now + packet.bus_cycles, 0, True
+    elif arrives and packet.bus_cycles:
+        _enter(net, index - OUT + URGENT, number, leaves + OVERHEAD_FLITS)
+        return number
+    _release_behind(net, number, tail, room, arrives)
+    if arrives:
+        packet.arrived = tail
+    else:
+        _enter(net, net.links[index].into, number, leaves + 1)
+    return number

@@ -66,6 +66,7 @@ def _duration(events: Array, starts: Array, target: Target) -> float:
         build_network(target),
     )
     run_queues(state, active)
+    assert (cores["next"] == cores["end"]).all(), "the schedule deadlocks"
     return float(settings["end"])
 
 

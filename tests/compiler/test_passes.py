@@ -37,13 +37,15 @@ def test_the_core_fills_the_margins_and_loads_the_rest():
 
 def test_the_paper_loads_its_margins_from_dram():
     assert str(address(pad_from_dram(PADDED_ROW), Homes(), Core())) == (
-        "dma_load sram=ifmap, dram=ifmap_at + 16, words=8, runs=4, sram_stride=10, dram_stride=64, before=1, after=1"
+        "dma_load sram=ifmap, dram=ifmap_at + 16, words=8, runs=4, "
+        "sram_stride=10, dram_stride=64, before=1, after=1"
     )
 
 
 def test_a_row_of_a_spread_tensor_comes_from_the_core_that_owns_it():
     assert str(address(pad_on_core(PADDED_ROW), Homes(ifmap=Spread(16)), Core())).endswith(
-        "dma_get core=1, sram=ifmap + 1, remote=ifmap_at, words=8, runs=4, sram_stride=10, remote_stride=16"
+        "dma_get core=1, sram=ifmap + 1, remote=ifmap_at, words=8, runs=4, "
+        "sram_stride=10, remote_stride=16"
     )
 
 

@@ -5,7 +5,14 @@ from runtime_sim.step import run_step
 from tests.support.programs import contents_of, run_programs
 
 LOAD = "dma_load sram=100, dram=0, words=4, runs=2, sram_stride=10\n"
-NEST = "for c in 0 .. 3 {{\nprefetch sram={line} + c, words=2\nfor k in 0 .. 2 {{\nmac sram={weights} + k, tap={tap} + k, lanes=1\n}}\n}}"
+NEST = """\
+for c in 0 .. 3 {{
+  prefetch sram={line} + c, words=2
+  for k in 0 .. 2 {{
+    mac sram={weights} + k, tap={tap} + k, lanes=1
+  }}
+}}
+"""
 PEERS = {"target": "mesh3x2", "overrides": {"noc.peer_access": True}}
 FILL, GET = "fill sram=0, words=4\n", "dma_get core=0, sram=0, remote=0, words=4\n"
 
@@ -103,7 +110,19 @@ def test_faults_between_cores_are_found_whatever_the_timing(programs, cause):
 
 
 def test_signals_both_ways_let_a_buffer_be_shared_and_reused():
-    owner = "for i in 1 .. 4 {\nfill sram=0, words=4, value=i\nsignal core=1\nwait_signal core=1\n}"
-    reader = "for i in 0 .. 3 {\nwait_signal core=0\ndma_get core=0, sram=i, remote=0, words=1\nsignal core=0\n}"
+    owner = """
+        for i in 1 .. 4 {
+          fill sram=0, words=4, value=i
+          signal core=1
+          wait_signal core=1
+        }
+    """
+    reader = """
+        for i in 0 .. 3 {
+          wait_signal core=0
+          dma_get core=0, sram=i, remote=0, words=1
+          signal core=0
+        }
+    """
 
     assert run_programs(owner, reader, **PEERS)[1].sram[1, :3].tolist() == [1, 2, 3]

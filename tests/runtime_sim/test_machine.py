@@ -145,14 +145,27 @@ def test_expressions_round_down_and_bind_as_in_python(expression, value):
 
 
 def test_loops_step_and_branches_choose():
-    text = "for i in 1 .. 8 step 3 {\nif i == 4 {\nfill sram=i, words=1, value=9\n} else {\nfill sram=i, words=1, value=i\n}\n}"
+    text = """
+        for i in 1 .. 8 step 3 {
+          if i == 4 {
+            fill sram=i, words=1, value=9
+          } else {
+            fill sram=i, words=1, value=i
+          }
+        }
+    """
 
     assert run_programs(text)[1].sram[0, :9].tolist() == [0, 1, 0, 0, 9, 0, 0, 7, 0]
 
 
 def test_a_core_reads_and_writes_a_peers_sram_over_the_noc_and_pays_for_it():
     owner = "fill sram=0, words=4, value=5\nsignal core=1"
-    peer = "wait_signal core=0\ndma_get core=0, sram=8, remote=0, words=4\nwait\ndma_put core=2, sram=8, remote=64, words=4"
+    peer = """
+        wait_signal core=0
+        dma_get core=0, sram=8, remote=0, words=4
+        wait
+        dma_put core=2, sram=8, remote=64, words=4
+    """
 
     run, memory = run_programs(owner, peer, target="mesh3x2", overrides={"noc.peer_access": True})
 
