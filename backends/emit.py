@@ -18,7 +18,9 @@ from grammars.target import Mesh
 
 
 def _configs(number: int, step: Step, mesh: Mesh) -> list[Config]:
-    nest, name, params = step.nest, program_name(number, step.task.name), step.nest.params
+    nest = step.nest
+    name = program_name(number, step.task.name)
+    params = step.nest.params
     return [
         Config(
             number,

@@ -114,7 +114,7 @@ def constant_capacity() -> Iterator[Claim]:
         axes = drawing.add_subplot(xlabel="cores of P_ox × P_of", ylabel="time (ms)", yscale="log")
         for name in layers:
             axes.plot(
-                list(labels.values()),
+                [label.replace(" of ", " of\n") for label in labels.values()],
                 [1e3 * rows[name].seconds for rows in runs.values()],
                 "o-",
                 label=name.removeprefix("conv"),

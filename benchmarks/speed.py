@@ -1,6 +1,6 @@
 """Times whole `cnnc` processes with a warm JIT cache, and prints the table of docs/results.md.
 
-With --zigzag, it also installs ZigZag into an environment of its own and times that.
+The zigzag part installs ZigZag into an environment of its own, under build/.
 """
 
 import argparse
@@ -129,8 +129,11 @@ def zigzag() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--zigzag", action="store_true")
-    parts = [start_up, traffic, vgg16, compiling] + [zigzag] * parser.parse_args().zigzag
+    known = {part.__name__: part for part in (start_up, traffic, vgg16, compiling, zigzag)}
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"of {', '.join(known)}; default: all"
+    )
+    parts = [known[name] for name in parser.parse_args().parts or known]
     print("| On mesh5x5 | Result |\n|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)

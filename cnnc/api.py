@@ -16,7 +16,7 @@ from grammars.bundle import read_bundle, read_manifest
 from grammars.errors import InputError, suggest
 from grammars.manifest import Manifest, MeshStep, Port
 from grammars.results import Performance
-from grammars.target import load_target
+from grammars.target_file import load_target
 
 if TYPE_CHECKING:
     import onnx

@@ -1,13 +1,27 @@
 """Each layer's figures beside its bound, as the terminal table and the report show them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from backends.mapping_file import LayerMapping, MappingFile
 from cnnc import units
 from grammars.results import LayerResult, Performance
 from grammars.target import Target
 
-HEADINGS = ("layer", "shape", "cores", "time", "bound", "ratio", "MAC", "DRAM", "energy", "limit")
+
+class Cells(NamedTuple):
+    """A row as text. The fields' names are the table's headings."""
+
+    layer: str
+    shape: str
+    cores: str
+    time: str
+    bound: str
+    ratio: str
+    MAC: str
+    DRAM: str
+    energy: str
+    limit: str
 
 
 @dataclass(frozen=True)
@@ -22,30 +36,19 @@ class Row:
     energy_pj: float
     limit: str
 
-    def cells(self, target: Target) -> tuple[str, ...]:
-        """The text under each of `HEADINGS`."""
-        peak = target.mac_units * max(self.cycles, 1)
-        bound, ratio = "", ""
-        if self.bound_cycles is not None:
-            bound = units.duration(target.seconds(self.bound_cycles))
-            times = self.cycles / max(self.bound_cycles, 1)
-            bound, ratio = (
-                (bound, f"{times:.{2 if times < 10 else 0}f}") if self.bound_cycles else ("-", "-")
-            )
-        figures = (
-            f"{self.macs / peak:.0%}",
-            units.count(self.dram_words),
-            units.energy(self.energy_pj),
-        )
-        return (
-            self.name,
-            self.shape,
-            self.cores,
-            units.duration(target.seconds(self.cycles)),
-            bound,
-            ratio,
-            *figures,
-            self.limit,
+    def cells(self, target: Target) -> Cells:
+        bound, times = self.bound_cycles, self.cycles / (self.bound_cycles or 1)
+        return Cells(
+            layer=self.name,
+            shape=self.shape,
+            cores=self.cores,
+            time=units.duration(target.seconds(self.cycles)),
+            bound=units.duration(target.seconds(bound)) if bound else "-",
+            ratio=f"{times:.{2 if times < 10 else 0}f}" if bound else "-",
+            MAC=f"{self.macs / target.mac_units / max(self.cycles, 1):.0%}",
+            DRAM=units.count(self.dram_words),
+            energy=units.energy(self.energy_pj),
+            limit=self.limit,
         )
 
 
@@ -66,10 +69,8 @@ def _row(layer: LayerResult, entry: LayerMapping | None) -> Row:
 def rows(performance: Performance, mapping: MappingFile | None) -> list[Row]:
     """One for each layer, and then the total."""
     entries = {entry.name: entry for entry in mapping.layers} if mapping else {}
-    layers, total = (
-        [_row(layer, entries.get(layer.name)) for layer in performance.layers],
-        performance.total,
-    )
+    layers = [_row(layer, entries.get(layer.name)) for layer in performance.layers]
+    total = performance.total
     bound = sum(row.bound_cycles or 0 for row in layers) if mapping else None
     return [
         *layers,

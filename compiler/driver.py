@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 from compiler.cost.predict import Prediction, predict
 from compiler.frontend.calibrate import calibrate, seeded_samples, split_samples
@@ -11,9 +11,9 @@ from compiler.frontend.graph import Graph
 from compiler.frontend.lower import lower
 from compiler.ir.layers import Host, Network
 from compiler.ir.nest import Nest
-from compiler.ir.plans import Choice, Task
+from compiler.ir.plans import Task
 from compiler.ir.printing import describe_network, naive_nest
-from compiler.mapping.best import map_best
+from compiler.mapping.best import Predictor, map_best
 from compiler.mapping.budget import over_budget
 from compiler.mapping.goal import Goal, Strategy
 from compiler.mapping.paper import map_paper
@@ -64,6 +64,23 @@ class Compiled:
         return [step for step in self.steps if isinstance(step, Step)]
 
 
+class _Nests:
+    """Each choice's nest and prediction, made once for all the layers that share it."""
+
+    def __init__(self, target: Target) -> None:
+        self.target = target
+        self._schedule = cache(partial(pipeline.schedule, core=target.core))
+        self.predict: Predictor = cache(lambda choice: predict(self._schedule(choice), target))
+
+    def sram_words(self, task: Task) -> int:
+        return sum(self._schedule(task.choice).buffers.values())
+
+    def step(self, task: Task, sram_base: int, params: Mapping[str, int]) -> Step:
+        scheduled = self._schedule(task.choice)
+        nest = pipeline.finish(scheduled, sram_base, self.target.core)
+        return Step(task, nest, scheduled.buffers, sram_base, params, self.predict(task.choice))
+
+
 def _scales(graph: Graph, network: Network, samples: Sequence[Arrays], target: Target) -> Scales:
     if graph.missing:
         log.warning(
@@ -95,6 +112,18 @@ def _check_budget(goal: Goal, predictions: Sequence[Prediction], target: Target)
         raise over_budget(goal, seconds, energy)
 
 
+def _map(network: Network, goal: Goal, pins: Pins, nests: _Nests) -> tuple[Network, list[Task]]:
+    """Fusion may reorder the network."""
+    target = nests.target
+    check_pins(pins, network, goal.strategy, target.mesh.cores)
+    if goal.strategy == Strategy.BEST:
+        network, chains = fusable_chains(network)
+        return network, map_best(network, chains, goal, pins, target, nests.predict)
+    tasks = map_paper(network, goal.objective, pins, target)
+    _check_budget(goal, in_threads(nests.predict, (task.choice for task in tasks)), target)
+    return network, tasks
+
+
 def _dump_passes(task: Task, sram_base: int, target: Target, dump: Dump) -> None:
     def watch(name: str, nest: Nest) -> Nest:
         dump(f"{task.name}: after {name}", str(nest))
@@ -117,51 +146,31 @@ def compile_graph(
     uneven: Collection[str] | None = None,
 ) -> Compiled:
     """`uneven` names the layers that need channel scales, for a graph stripped of its weights."""
-    core = target.core
-    schedule: Callable[[Choice], Nest] = cache(lambda choice: pipeline.schedule(choice, core))
-    predictor: Callable[[Choice], Prediction] = cache(
-        lambda choice: predict(schedule(choice), target)
-    )
-    finish: Callable[[Choice, int], Nest] = cache(
-        lambda choice, base: pipeline.finish(schedule(choice), base, core)
-    )
     samples = split_samples(calibration, graph.inputs) if calibration is not None else []
+    nests = _Nests(target)
 
     network = lower(graph, conv_only)
     network = with_channel_scales(
         network, uneven_layers(graph, network) if uneven is None else uneven
     )
-    check_pins(pins, network, goal.strategy, target.mesh.cores)
-    if goal.strategy == Strategy.PAPER:
-        tasks = map_paper(network, goal.objective, pins, target)
-        in_threads(predictor, dict.fromkeys(task.choice for task in tasks))
-        _check_budget(goal, [predictor(task.choice) for task in tasks], target)
-    else:
-        network, chains = fusable_chains(network)
-        tasks = map_best(network, chains, goal, pins, target, predictor)
+    network, tasks = _map(network, goal, pins, nests)
     order = _in_order(network, tasks)
-    dram = place_dram(network, order, core)
+    dram = place_dram(network, order, target.core)
     sram = place_sram(
-        tasks,
-        [sum(schedule(t.choice).buffers.values()) for t in tasks],
-        network.shapes,
-        core.sram_words,
+        tasks, [nests.sram_words(task) for task in tasks], network.shapes, target.core.sram_words
     )
     scales = _scales(graph, network, samples, target)
 
+    steps = {}
+    for task, base in zip(tasks, sram.buffers, strict=True):
+        addresses = address_params(task, network, dram, sram, target.core.psum_words)
+        steps[task] = nests.step(
+            task, base, addresses | numeric_params(task.layers, scales.numerics)
+        )
     if dump:
         dump("network", describe_network(network, scales.fraction_bits))
-    steps: dict[Task | Host, Step] = {}
-    for task, base in zip(tasks, sram.buffers, strict=True):
-        params = address_params(task, network, dram, sram, core.psum_words) | numeric_params(
-            task.layers, scales.numerics
-        )
-        choice = task.choice
-        steps[task] = Step(
-            task, finish(choice, base), schedule(choice).buffers, base, params, predictor(choice)
-        )
-        if dump:
-            _dump_passes(task, base, target, dump)
+        for step in steps.values():
+            _dump_passes(step.task, step.sram_base, target, dump)
     ordered = [step if isinstance(step, Host) else steps[step] for step in order]
     return Compiled(
         graph,

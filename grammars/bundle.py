@@ -1,5 +1,6 @@
 """Opening a bundle: every file is parsed and checked before anything runs."""
 
+import logging
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +10,8 @@ from grammars.errors import BundleError, suggest
 from grammars.files import read_json, read_text, validate
 from grammars.manifest import FORMAT_VERSION, Manifest
 from grammars.master import Config, parse_master
-from grammars.program import Program, parse_program
+from grammars.program import Program
+from grammars.program_parser import parse_program
 
 MANIFEST = "manifest.json"
 MASTER_TEXT = "master.cfg"
@@ -20,6 +22,8 @@ MAPPING = "mapping.json"
 MODEL = "model.onnx"
 SAMPLE = "sample.npz"
 COMMITTED = ".cnnc-committed"  # a new bundle whose files have not all been moved in yet
+
+log = logging.getLogger("cnnc")
 
 
 def program_file(name: str) -> str:
@@ -97,11 +101,16 @@ def _check_configs(contents: Contents) -> None:
             raise BundleError(message, suggest(unknown[0], declared))
         if lacking := [name for name in declared if name not in config.params]:
             raise BundleError(f"{where}: {config.program} needs the parameter '{lacking[0]}'")
+    for step in sorted(steps - {config.step for config in contents.configs}):
+        log.warning(
+            "%s configures no core for step %d, so that layer does nothing", MASTER_TEXT, step
+        )
 
 
 def read_bundle(folder: Path) -> Contents:
     manifest = read_manifest(folder)
-    size, expected = member(folder, DRAM_IMAGE).stat().st_size, 2 * manifest.image_words
+    size = member(folder, DRAM_IMAGE).stat().st_size
+    expected = 2 * manifest.image_words
     if size != expected:
         fault = "truncated" if size < expected else "too long"
         message = f"{folder / DRAM_IMAGE} is {fault}: {size} bytes, not {expected}"

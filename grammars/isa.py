@@ -35,5 +35,3 @@ INSTRUCTIONS: dict[str, dict[str, int | None]] = {
     "line_max": {"tap": 0, "lanes": REQUIRED},
     "line_sum": {"tap": 0, "lanes": REQUIRED},
 }
-
-PEER_INSTRUCTIONS = frozenset({"dma_get", "dma_put", "signal", "wait_signal"})

@@ -43,6 +43,11 @@ def jit(function: Callable[Params, Result]) -> Callable[Params, Result]:
     return cast(Callable[Params, Result], compiled)
 
 
+def inlined(function: Callable[Params, Result]) -> Callable[Params, Result]:
+    """As `jit`, for a large function with one caller: it is then optimised once and not twice."""
+    return cast(Callable[Params, Result], numba.njit(function, inline="always", **_OPTIONS))
+
+
 @cache
 def _cache_folder(source_folder: Path) -> Path:
     """Numba notices edits only in a kernel's own file, so the folder's name covers the rest."""

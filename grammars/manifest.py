@@ -10,6 +10,7 @@ from grammars.isa import SCALAR_MAX
 from grammars.target import Target
 
 FORMAT_VERSION = 1
+MAX_CYCLE_LIMIT = 1 << 44
 
 Count = Annotated[int, Field(ge=0, le=SCALAR_MAX)]
 
@@ -19,7 +20,7 @@ class Port(Schema):
 
     name: str
     shape: tuple[Count, ...]
-    dtype: str
+    dtype: str = Field(pattern=r"^(float32|bool|object|u?int(8|16|32|64))$")
 
 
 class Piece(Schema):
@@ -61,7 +62,7 @@ class MeshStep(Schema):
     inputs: tuple[str, ...]
     output: str
     zero_macs: int = 0  # spent on the zeros that a transposed convolution inserts
-    cycle_limit: int = Field(ge=1, le=1 << 44)  # the simulator stops a step that runs longer
+    cycle_limit: int = Field(ge=1, le=MAX_CYCLE_LIMIT)  # a step is stopped there
 
 
 class HostNode(Schema):

@@ -52,7 +52,8 @@ def _header(kind: Kind, source: Position, destination: Position) -> int:
 def encode(configs: Iterable[Config], signatures: Signatures, target: Target) -> bytes:
     """The flits that the master sends, each in little-endian order."""
     numbers = {name: number for number, name in enumerate(sorted(signatures))}
-    flit_cells, packet_cells = target.noc.flit_bits // CELL_BITS, packet_words(target.noc) // 2
+    flit_cells = target.noc.flit_bits // CELL_BITS
+    packet_cells = packet_words(target.noc) // 2
     gap = [0] * (flit_cells - 1)
     stream: list[int] = []
     for config in configs:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from grammars.arrays import Array
-from grammars.expr import OPERATORS, Binary, Expr, Var, slope, substitute, variables
+from grammars.expr import OPERATORS, Binary, Expr, Var, less, slope, substitute, variables
 from grammars.program import Block, Branch, Instruction, Let, Loop, Program, Statement
 from runtime_sim.kernel.state import CODE, Op, field_of
 
@@ -133,10 +133,13 @@ class _Assembler:
         self.emit(Op.ADD, result=counter, left=begin)
         exits = [self.emit(Op.ENTER, result=counter, left=end, right=step)]
         if self.sum_nests and (nest := as_mac_nest(loop)):
+            has_passes = self.value(less(0, nest.shape["inner"]), scope)
+            to_plain_loop = self.emit(Op.UNLESS, left=has_passes)
             parts = [self.operands(part, scope) for part in (nest.shape, nest.prefetch, nest.mac)]
             exits.append(self.emit(Op.NEST, **parts[0]))
             self.emit(Op.PREFETCH, **parts[1])
             self.emit(Op.MAC, **parts[2])
+            to_plain_loop["jump"] = len(self.code)
         top = len(self.code)
         self.block(loop.body, scope | {loop.name: counter})
         self.line = loop.line

@@ -41,7 +41,9 @@ def explain(
     machine: Machine, assembly: Assembly, step: MeshStep, target: Target
 ) -> SimulationError:
     control, positions = machine.control, target.mesh.core_positions
-    fault, core, pc = Fault(control["fault"]), control["fault_core"], control["fault_pc"]
+    fault = Fault(control["fault"])
+    core = control["fault_core"]
+    pc = control["fault_pc"]
     other = int(control["fault_other"])
     involves_transfer = fault in (Fault.UNWAITED, Fault.IN_FLIGHT)
     cause = _CAUSES[fault].format(

@@ -108,10 +108,8 @@ def infer(
     max_cycles: int | None = None,
     progress: Callable[[float], None] = lambda _: None,
 ) -> dict[str, Array]:
-    inference, steps = (
-        Inference(contents, host, read_image(contents), inputs),
-        contents.manifest.steps,
-    )
+    inference = Inference(contents, host, read_image(contents), inputs)
+    steps = contents.manifest.steps
     saturations = {}
     for done, step in enumerate(steps, 1):
         if isinstance(step, HostStep):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from grammars.arrays import Array
 from grammars.bundle import Contents
-from grammars.manifest import MeshStep
+from grammars.manifest import MAX_CYCLE_LIMIT, MeshStep
 from grammars.master import Config
 from runtime_sim.assembler import Assembly, assemble
 from runtime_sim.faults import explain
@@ -42,7 +42,7 @@ def run_step(
     manifest, configs = contents.manifest, configs_of(contents, step)
     programs = {config.program: contents.programs[config.program] for config in configs}
     assembly = assemble(programs.items(), sum_nests)
-    limit = max_cycles or step.cycle_limit
+    limit = min(max_cycles or step.cycle_limit, MAX_CYCLE_LIMIT)
     machine, noc, ends = power_on(manifest, configs, assembly, limit, memory, bool(on_events))
     control, over = machine.control, False
     while not over:

@@ -14,7 +14,7 @@ from runtime_sim.kernel.replay import CURSOR, OFFER, replay
 PATTERNS = ("uniform", "transpose", "hotspot")
 HOTSPOT_SHARE = 0.2
 WARM_UP_SHARE = 0.1
-MAX_PACKETS = 100_000_000
+MAX_PACKETS = 50_000_000  # they are all drawn before the run
 MAX_CYCLES = 10_000_000_000
 _NODE_CYCLES_AT_A_TIME = 1 << 23
 

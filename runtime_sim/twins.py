@@ -53,12 +53,6 @@ def _roles(program: Program) -> Roles:
     return Roles(frozenset(shifts), frozenset(program.params) - timed, bases)
 
 
-def _fingerprint(program: Program) -> str:
-    return repr(
-        [(type(s), s.expressions, getattr(s, "name", ""), s.line) for s in walk(program.body)]
-    )
-
-
 class Twins:
     """Groups a bundle's steps, and lends one step's run to the others of its group."""
 
@@ -70,16 +64,14 @@ class Twins:
         configs = configs_of(self._contents, step)
         if len({config.program for config in configs}) != 1:
             return step.number
-        program, roles = (
-            self._contents.programs[configs[0].program],
-            self._roles[configs[0].program],
-        )
+        program = self._contents.programs[configs[0].program]
+        roles = self._roles[configs[0].program]
         timeless = {tuple(config.params[name] for name in roles.timeless) for config in configs}
         if len(timeless) > 1:
             return step.number
         timed = [name for name in program.params if name not in roles.timeless]
         settings = tuple((c.core, *(c.params[name] for name in timed)) for c in configs)
-        return program.params, _fingerprint(program), settings, step.cycle_limit, step.zero_macs
+        return program.params, repr(program.body), settings, step.cycle_limit, step.zero_macs
 
     def groups(self, steps: Sequence[MeshStep]) -> list[list[MeshStep]]:
         groups: dict[Hashable, list[MeshStep]] = {}
@@ -98,7 +90,8 @@ class Twins:
 
     def borrow(self, run: StepRun, ran: MeshStep, twin: MeshStep) -> MeasuredLayer | None:
         """The twin's result, or None if its own parameters would make it fault."""
-        config, size = configs_of(self._contents, twin)[0], self._contents.manifest.dram_words
+        config = configs_of(self._contents, twin)[0]
+        size = self._contents.manifest.dram_words
         shifts = (config.params.get(name, 0) for name in self._roles[config.program].shifts)
         if not all(SHIFT_MIN <= shift <= SHIFT_MAX for shift in shifts):
             return None

@@ -112,7 +112,7 @@ def compile_model(
     """
     from cnnc import api
     from cnnc.cli import actions
-    from grammars.target import parse_overrides
+    from grammars.target_file import parse_overrides
 
     bundle = api.compile(
         model,
@@ -267,7 +267,7 @@ def traffic(
     Example:
       cnnc traffic --target mesh5x5 --pattern uniform --rate 0.2 --cycles 1000000
     """
-    from grammars.target import load_target, parse_overrides
+    from grammars.target_file import load_target, parse_overrides
     from runtime_sim.traffic import run_traffic
 
     with progress("simulating") as tell:
@@ -296,12 +296,12 @@ def targets(
     Example:
       cnnc targets mesh4x4 > mine.toml
     """
-    from grammars.target import PRESETS, load_target, parse_overrides
+    from grammars.target_file import PRESETS, load_target, parse_overrides, to_toml
 
     overrides = parse_overrides(settings or ())
     if name:
         target = load_target(name, overrides)
-        print(target.model_dump_json() if as_json else target.to_toml().rstrip())
+        print(target.model_dump_json() if as_json else to_toml(target).rstrip())
         return
     known = {preset: load_target(preset, overrides) for preset in PRESETS}
     if as_json:

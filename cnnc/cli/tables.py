@@ -36,10 +36,8 @@ def table(
     total: bool = False,
 ) -> None:
     """The first columns hold text, which wraps. The others hold figures, which never do."""
-    grid, body = (
-        Table(box=None, pad_edge=False, padding=(0, 0, 0, 1), header_style="bold"),
-        list(rows),
-    )
+    grid = Table(box=None, pad_edge=False, padding=(0, 0, 0, 1), header_style="bold")
+    body = list(rows)
     for at, heading in enumerate(headings):
         if at < text_columns:
             grid.add_column(heading, overflow="fold")
@@ -64,7 +62,7 @@ def show_performance(
         + (f", strategy {mapping.strategy}" if mapping else "")
     )
     table(
-        summary.HEADINGS,
+        summary.Cells._fields,
         (row.cells(target) for row in summary.rows(performance, mapping)),
         2,
         total=True,

@@ -46,7 +46,8 @@ def _legend(axes: Any) -> None:
 
 def time_chart(run: Studied) -> Markup:
     times = np.array([run.milliseconds(layer.cycles) for layer in run.layers])
-    limits, places = np.array([entry.limit for entry in run.mapping.layers]), np.arange(len(times))
+    limits = np.array([entry.limit for entry in run.mapping.layers])
+    places = np.arange(len(times))
     with figure(_WIDE, 3.8) as drawing:
         axes = _by_layer(drawing, [layer.name for layer in run.layers], "time (ms)")
         for limit, colour in LIMIT_COLOURS.items():

@@ -40,7 +40,7 @@ def write_report(
         runs=runs,
         run=runs[0],
         rows=summary.rows(runs[0].measured, runs[0].mapping),
-        headings=summary.HEADINGS,
+        headings=summary.Cells._fields,
         details=details(runs[0]),
         charts=charts,
     )

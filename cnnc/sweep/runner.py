@@ -17,7 +17,7 @@ from compiler.mapping.goal import Goal
 from grammars.errors import CnncError, InputError
 from grammars.files import read_json, validate
 from grammars.parallel import available_cpus
-from grammars.target import load_target
+from grammars.target_file import load_target
 
 LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field
 from compiler.mapping.goal import Objective, Strategy
 from grammars.errors import InputError, suggest
 from grammars.files import Schema, read_toml, validate
-from grammars.target import check_field, dotted
+from grammars.target_file import check_field, dotted
 
 MAX_POINTS = 100_000
 

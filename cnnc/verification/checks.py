@@ -34,7 +34,8 @@ class _Expected:
         shape = network.shapes[name]
         if root not in self._memory:
             self._memory[root] = np.zeros(prod(network.shapes[root]), np.int16)
-        size, strides = (prod(shape[:1]), prod(shape[1:])), (2 * network.image_stride(name), 2)
+        size = (prod(shape[:1]), prod(shape[1:]))
+        strides = (2 * network.image_stride(name), 2)
         return np.ndarray(size, np.int16, self._memory[root].data, 2 * offset, strides)
 
     def __setitem__(self, name: str, words: Array) -> None:
@@ -48,14 +49,17 @@ def relative_error(actual: Array, wanted: Array) -> float | None:
     if not comparable or np.shape(actual) != wanted.shape:
         return None
     finite = np.isfinite(wanted)
-    exact, difference = wanted[finite].astype(np.float64), actual[finite].astype(np.float64)
+    exact = wanted[finite].astype(np.float64)
+    difference = actual[finite].astype(np.float64)
     error = float(np.linalg.norm(difference - exact) / (np.linalg.norm(exact) or 1))
     return error if isfinite(error) else sys.float_info.max  # JSON has no NaN or infinity
 
 
 class _Checker:
     def __init__(self, subject: Subject) -> None:
-        self.subject, self.manifest, graph = subject, subject.contents.manifest, subject.graph
+        self.subject = subject
+        self.manifest = subject.contents.manifest
+        graph = subject.graph
         self.machine = Inference(
             subject.contents,
             HostModel(graph.nodes, graph.constants, graph.opsets),
@@ -93,16 +97,12 @@ class _Checker:
         self.take_floats(step.outputs)
 
     def mesh_step(self, step: MeshStep, max_cycles: int | None) -> None:
-        subject, machine, entry = (
-            self.subject,
-            self.machine,
-            self.subject.mapping.layers[len(self.checks)],
-        )
+        subject = self.subject
+        machine = self.machine
+        entry = self.subject.mapping.layers[len(self.checks)]
         for layer in subject.layers(len(self.checks)):
-            inputs, psum_bits = (
-                [self.expected[name] for name in layer.inputs],
-                self.manifest.target.core.psum_bits,
-            )
+            inputs = [self.expected[name] for name in layer.inputs]
+            psum_bits = self.manifest.target.core.psum_bits
             self.expected[layer.output] = expected_words(
                 layer, inputs, subject.numerics[layer.name], entry.psum_channels, psum_bits
             )

@@ -59,12 +59,10 @@ def _accumulate(
 
 def _convolve(geometry: Geometry, padded: Array, filters: Array, start: Array, numerics: Numerics,
               psum_channels: int, psum_limit: int) -> Array:  # fmt: skip
-    rows, columns, inputs, outputs = (
-        geometry.rows,
-        geometry.columns,
-        geometry.in_channels,
-        geometry.out_channels,
-    )
+    rows = geometry.rows
+    columns = geometry.columns
+    inputs = geometry.in_channels
+    outputs = geometry.out_channels
     steps = (rows.stride, columns.stride, rows.dilation, columns.dilation)
     result = np.empty((geometry.batch, geometry.output_planes, rows.out, columns.out), np.int64)
     for group in range(geometry.groups):
@@ -94,22 +92,18 @@ def _sums(
     layer: Layer, inputs: Sequence[Array], numerics: Numerics, psum_channels: int, psum_bits: int
 ) -> Array:
     """What the accumulators hold at the end."""
-    geometry, kind, rows, columns = (
-        layer.geometry,
-        layer.geometry.kind,
-        layer.geometry.rows,
-        layer.geometry.columns,
-    )
+    geometry = layer.geometry
+    kind = layer.geometry.kind
+    rows = layer.geometry.rows
+    columns = layer.geometry.columns
     if kind == Kind.ADD:
         a, b = (
             _rounded(x, -min(shift, 31), 1 << 62)
             for x, shift in zip(inputs, (numerics.a_shift, numerics.b_shift), strict=True)
         )
         return np.asarray((a + b).clip(-INT32, INT32 - 1))
-    image, fill = (
-        inputs[0].reshape(geometry.batch, -1, rows.size, columns.size),
-        -INT16 * (kind == Kind.MAX),
-    )
+    image = inputs[0].reshape(geometry.batch, -1, rows.size, columns.size)
+    fill = -INT16 * (kind == Kind.MAX)
     padded = np.ascontiguousarray(_padded(_padded(image, rows, 2, fill), columns, 3, fill))
     if layer.weights:
         filters, biases = weight_words(layer.weights, numerics)

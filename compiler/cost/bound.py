@@ -20,7 +20,9 @@ class Bound:
 
 
 def lower_bound(task: Task, target: Target) -> Bound:
-    geometry, work, homes = task.layers[0].geometry, task.choice.work, task.choice.homes
+    geometry = task.layers[0].geometry
+    work = task.choice.work
+    homes = task.choice.homes
     pixels_read = geometry.rows.elements_read * geometry.columns.elements_read
     maps = {
         Role.IFMAP: geometry.batch * geometry.input_planes * pixels_read,

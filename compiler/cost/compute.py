@@ -55,10 +55,8 @@ def compute_cost(
         terms = 2 if kind == Kind.ADD else 1
         cycles = rows * blocks * (terms + 1) * _block_moves(channels, 1, core)
         return ComputeCost(cycles, 0, outputs * (terms - 1), outputs * terms, outputs)
-    lines, moves = (
-        rows * geometry.rows.kernel,
-        rows * (2 * _block_moves(1, 1, core) + geometry.channel_scales),
-    )
+    lines = rows * geometry.rows.kernel
+    moves = rows * (2 * _block_moves(1, 1, core) + geometry.channel_scales)
     if layout == Layout.STACKED:
         overlap = geometry.rows.kernel - geometry.rows.stride
         lines = rows * geometry.rows.stride + ceil_div(rows, core.p_of) * overlap

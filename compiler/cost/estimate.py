@@ -55,8 +55,13 @@ class _Ledger:
 
 class Estimator:
     def __init__(self, cadence: Cadence, parts: Grid, extent: Grid, target: Target) -> None:
-        self.cadence, self.parts, self.extent, self.target = cadence, parts, extent, target
-        self.work, self.geometry, self.cores = cadence.work, cadence.work.geometry, prod(parts)
+        self.cadence = cadence
+        self.parts = parts
+        self.extent = extent
+        self.target = target
+        self.work = cadence.work
+        self.geometry = cadence.work.geometry
+        self.cores = prod(parts)
         routers = routers_between(np.array(target.mesh.core_positions), target.mesh.dram)
         self.dram_routers = routers[self.cores - 1]
         self.peer_routers = (target.mesh.width + target.mesh.height) / 3 + 1
@@ -70,14 +75,20 @@ class Estimator:
     @cached_property
     def compute(self) -> ComputeCost:
         """Of the largest slice, with each tile's idle lanes."""
-        work, core, tile, extent = self.work, self.target.core, self.cadence.tile, self.extent
+        work = self.work
+        core = self.target.core
+        tile = self.cadence.tile
+        extent = self.extent
 
         def padded(length: Any, size: Any, lanes: int) -> Any:
             whole = length // size * ceil_div(size, lanes) + ceil_div(length % size, lanes)
             return np.where(size % lanes, (whole - 1) * lanes + 1, length) if lanes > 1 else length
 
-        geometry, width = self.geometry, padded(extent.columns, tile.out_width, core.p_ox)
-        channels, rows, repeats = extent.out_channels, extent.rows, extent.groups * geometry.batch
+        geometry = self.geometry
+        width = padded(extent.columns, tile.out_width, core.p_ox)
+        channels = extent.out_channels
+        rows = extent.rows
+        repeats = extent.groups * geometry.batch
         if geometry.kind == Kind.CONV:
             channels = np.maximum(padded(channels, tile.out_channels, core.p_of), channels)
         if work.layout == Layout.STACKED:
@@ -91,7 +102,10 @@ class Estimator:
         if work.adds:
             parts.append((1, compute_cost(work.add_geometry, Layout.PLAIN, *size)))
         if work.pool:
-            pooled = (ceil_div(rows, work.window[0]), ceil_div(extent.columns, work.window[1]))
+            pooled = (
+                ceil_div(rows, work.window.rows),
+                ceil_div(extent.columns, work.window.columns),
+            )
             parts.append((1, compute_cost(work.pool, Layout.PLAIN, core, channels, *pooled)))
         return ComputeCost(*(repeats * sum(n * cost[at] for n, cost in parts) for at in range(5)))
 

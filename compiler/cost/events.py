@@ -41,6 +41,12 @@ class Unrolled:
     compute: ComputeCost  # totals, without the DMANIs' accesses to SRAM
 
 
+def spread(counts: Array) -> tuple[Array, Array]:
+    """For items that each have `counts` parts: every part's item, and its rank in the item."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
+
+
 class _Frame:
     """The variables in `size` passes. A variable is computed only if it is needed."""
 
@@ -122,9 +128,8 @@ class _Unroller:
         if trips.sum() > MAX_PASSES:
             message = f"a layer needs more than the limit of {MAX_PASSES} transfers"
             raise MappingError(message, "give the cores more SRAM, or use a smaller batch")
-        origins = np.repeat(np.arange(frame.size), trips)
+        origins, passes = spread(trips)
         inner = _Frame(len(origins), frame, origins)
-        passes = np.arange(len(origins)) - (np.cumsum(trips) - trips)[origins]
         inner.values[loop.name] = begin[origins] + passes * step[origins]
         return self._inside(inner, origins, loop.body)
 

@@ -137,7 +137,10 @@ def send(
     packet = net.packets[number]
     net.fabric.free_packet = packet.next
     packet.y, packet.x = divmod(destination, net.fabric.width)
-    packet.cycles, packet.bus_cycles, packet.sent, packet.arrived = cycles, 0, NEVER, NEVER
+    packet.cycles = cycles
+    packet.bus_cycles = 0
+    packet.sent = NEVER
+    packet.arrived = NEVER
     packet.hops = packet.released = 0
     _enter(net, source * SIDES + queue, number, time)
     return packet
@@ -174,7 +177,10 @@ def _release_behind(net: Network, number: int, tail: float, room: float, whole: 
         hop.tail = max(hop.tail, tail - between)
         if whole or between + depth >= packet.cycles:
             link, buffer = net.links[hop.link], net.buffers[hop.buffer]
-            link.held, link.free_at, buffer.head, buffer.free_at = 0, hop.tail, NONE, hop.tail
+            link.held = 0
+            link.free_at = hop.tail
+            buffer.head = NONE
+            buffer.free_at = hop.tail
             packet.released += 1
             packet.sent = hop.tail if at == 0 else packet.sent
             _advance_queue(net, hop.buffer)

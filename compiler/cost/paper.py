@@ -60,10 +60,8 @@ def total_cycles(geometry: Geometry, channels: Any, width: Any, tile: Tile, targ
     initial, parallel = dram_words(geometry, channels, width, tile, target)
     if not geometry.kind.has_weights:
         parallel = flits(geometry, channels, width, tile, target) * target.noc.flit_words - initial
-    rate, computing = (
-        target.dram_words_per_cycle,
-        compute_cycles(geometry, channels, width, tile, target),
-    )
+    rate = target.dram_words_per_cycle
+    computing = compute_cycles(geometry, channels, width, tile, target)
     return initial / rate + np.maximum(computing, parallel / rate)
 
 
@@ -87,10 +85,8 @@ def flits(geometry: Geometry, channels: Any, width: Any, tile: Tile, target: Tar
 
     kind, rows = geometry.kind, geometry.rows
     spills = ceil_div(geometry.in_channels, tile.in_channels) - 1
-    outs, ins = (
-        _classes(channels, tile.out_channels),
-        _classes(geometry.in_channels, tile.in_channels),
-    )
+    outs = _classes(channels, tile.out_channels)
+    ins = _classes(geometry.in_channels, tile.in_channels)
     total = 0
     for out_size, out_count in outs if kind.has_weights else ():
         filters = sum(count * read(out_size * size * geometry.taps) for size, count in ins)

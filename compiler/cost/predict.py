@@ -60,7 +60,7 @@ def _duration(events: Array, starts: Array, target: Target) -> float:
     state = Queues(
         settings,
         cores,
-        np.ascontiguousarray(events[ACTION:]),
+        np.ascontiguousarray(events[ACTION:].T).view(queues.EVENT).ravel(),
         np.zeros((active, DMA_QUEUE_DEPTH), queues.TRANSFER),
         np.zeros((active, active), queues.SIGNALS),
         build_network(target),
@@ -95,7 +95,8 @@ def predict(nest: Nest, target: Target) -> Prediction:
     packets += action == Action.SIGNAL
     flits = payload + packets * (OVERHEAD_FLITS + REQUEST_FLITS * reads)
     routers = routers_between(places[owner], places[peer])
-    dram_loads, dram_stores = int(words[far & reads].sum()), int(words[far & ~reads].sum())
+    dram_loads = int(words[far & reads].sum())
+    dram_stores = int(words[far & ~reads].sum())
     between_cores = int(words[~far].sum())
     activity = Activity(
         cycles=ceil(duration / target.clock_ratio),

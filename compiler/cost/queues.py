@@ -25,6 +25,7 @@ CORE = record(
     time="f8",
     dmani_free="f8",
 )
+EVENT = record(action="i8", amount="i8", peer="i8")
 TRANSFER = record(action="i8", words="i8", peer="i8", issued="f8", finished="f8")
 SIGNALS = record(sent="i8", taken="i8", times=("f8", (SIGNAL_DEPTH,)))
 
@@ -32,7 +33,7 @@ SIGNALS = record(sent="i8", taken="i8", times=("f8", (SIGNAL_DEPTH,)))
 class Queues(NamedTuple):
     settings: Record
     cores: Array
-    events: Array  # [action, amount or peer][event]
+    events: Array
     transfers: Array  # [core, slot]
     signals: Array  # [core, sender]
     net: Network
@@ -43,11 +44,8 @@ def _follow_events(q: Queues, index: int) -> None:
     """Run a core until it needs something that has not happened yet."""
     core, ratio = q.cores[index], q.settings.ratio
     while core.next < core.end:
-        action, amount, peer = (
-            q.events[0, core.next],
-            q.events[1, core.next],
-            q.events[2, core.next],
-        )
+        event = q.events[core.next]
+        action, amount, peer = event.action, event.amount, event.peer
         if action == Action.COMPUTE:
             core.time += amount * ratio
         elif action == Action.WAIT_SIGNAL:
@@ -66,7 +64,10 @@ def _follow_events(q: Queues, index: int) -> None:
                 )
             if action != Action.WAIT:
                 new = q.transfers[index, core.issued % DMA_QUEUE_DEPTH]
-                new.action, new.words, new.peer, new.issued = action, amount, peer, core.time
+                new.action = action
+                new.words = amount
+                new.peer = peer
+                new.issued = core.time
                 core.issued += 1
         core.next += 1
 
@@ -95,17 +96,13 @@ def _carry_on(q: Queues, index: int) -> None:
     core.busy, core.left = 1, core.left or transfer.words
     words = min(core.left, q.settings.packet_words)
     payload = _payload_cycles(q.settings, words, transfer.peer) * (transfer.action == Action.WRITE)
-    start, cycles = (
-        max(core.dmani_free, transfer.issued),
-        OVERHEAD_FLITS * q.settings.core_pace + payload,
-    )
+    start = max(core.dmani_free, transfer.issued)
+    cycles = OVERHEAD_FLITS * q.settings.core_pace + payload
     packet = send(q.net, core.node, PATIENT, _node_of(q, transfer), cycles, start)
-    packet.action, packet.words, packet.core, packet.peer = (
-        transfer.action,
-        words,
-        index,
-        transfer.peer,
-    )
+    packet.action = transfer.action
+    packet.words = words
+    packet.core = index
+    packet.peer = transfer.peer
     packet.bus_cycles = payload if transfer.peer == DRAM else 0
 
 
@@ -131,7 +128,9 @@ def _answer(q: Queues, request: Record) -> None:
         settings, request.words + OVERHEAD_FLITS * settings.flit_words, request.peer
     )
     packet = send(q.net, source, queue, node, cycles, request.arrived)
-    packet.action, packet.words, packet.core = Action.ANSWER, request.words, request.core
+    packet.action = Action.ANSWER
+    packet.words = request.words
+    packet.core = request.core
 
 
 @kernel("the timing model")

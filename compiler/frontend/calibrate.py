@@ -86,7 +86,8 @@ def calibrate(graph: Graph, network: Network, samples: Sequence[Arrays]) -> dict
 
 def _seeded_weights(graph: Graph, name: str, rng: np.random.Generator) -> Array:
     """Values that keep the activations of a deep network near 1."""
-    shape, reader = graph.constants[name].shape, next(iter(graph.consumers[name]), None)
+    shape = graph.constants[name].shape
+    reader = next(iter(graph.consumers[name]), None)
     if graph.constants[name].dtype != np.float32:
         return graph.constants[name]
     op = operator(reader) if reader else ""
@@ -94,7 +95,7 @@ def _seeded_weights(graph: Graph, name: str, rng: np.random.Generator) -> Array:
     values = np.asarray(rng.random(shape, np.float32))
     if (op, slot) in (("BatchNormalization", 1), ("BatchNormalization", 4)) or op in ("Mul", "Div"):
         return np.asarray(values / 2 + 0.75)
-    if op == "Clip" or op.endswith("Linear"):
+    if op == "Clip" or op.endswith("Linear") or values.size == 1:
         return np.full(shape, {"Clip": 6.0 * (slot == 2)}.get(op, 0.05), np.float32)
     by_column = op == "MatMul" or (reader and op == "Gemm" and not attribute(reader, "transB"))
     fan_in = shape[0] if by_column and shape else prod(shape[1:])

@@ -91,10 +91,8 @@ def _fused_conv(writer: _Writer) -> None:
     result = writer.add("Conv", *node.input[:3], main=True)
     if residual := input_of(node, 3):
         result = writer.add("Add", result, residual)
-    activation, values = (
-        attribute(node, "activation", "Identity"),
-        attribute(node, "activation_params", ()),
-    )
+    activation = attribute(node, "activation", "Identity")
+    values = attribute(node, "activation_params", ())
     if activation == "Clip":
         bounds = (numpy_helper.from_array(np.array(value, np.float32)) for value in values)
         writer.add("Clip", result, *(writer.add("Constant", value=bound) for bound in bounds))

@@ -82,8 +82,6 @@ def as_bounds(node: NodeProto, graph: Graph) -> tuple[float, float] | None:
     if operator(node) != "Clip":
         return None
     low, high = graph.setting(node, "min", 1, -inf), graph.setting(node, "max", 2, inf)
-    if graph.placeholders.intersection(node.input):
-        return None
     return min(np.asarray(low).item(), np.asarray(high).item()), np.asarray(high).item()
 
 

@@ -1,7 +1,7 @@
 """A model's inputs: which are data and which are weights without values, and their shapes."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from onnx import NodeProto, ValueInfoProto, helper
 
@@ -9,6 +9,7 @@ from compiler.frontend.graph import operator
 from compiler.frontend.load import check_size
 from compiler.ir.layers import Shape
 from grammars.errors import InputError, suggest
+from grammars.files import validate
 from grammars.manifest import Port
 
 log = logging.getLogger("cnnc")
@@ -44,9 +45,12 @@ def _only_weights(nodes: Sequence[NodeProto], takers: Sequence[str]) -> set[str]
     return weights - data
 
 
-def weight_inputs(values: Sequence[ValueInfoProto], nodes: Sequence[NodeProto]) -> set[str]:
-    """The inputs that are parameters of a model that was exported without them."""
+def weight_inputs(
+    values: Sequence[ValueInfoProto], nodes: Sequence[NodeProto], fed: Collection[str]
+) -> set[str]:
+    """The parameters of a model that was exported without them. The `fed` inputs are not."""
     fixed = {v.name: dims for v in values if (dims := _declared(v)) is not None and all(dims)}
+    fixed = {name: dims for name, dims in fixed.items() if name not in fed}
     if not fixed.keys() & _only_weights(nodes, _TAKE_WEIGHTS):
         return set()
     weights = fixed.keys() & _only_weights(nodes, _TAKE_WEIGHTS + _MAY_TAKE_WEIGHTS)
@@ -94,5 +98,6 @@ def ports(values: Sequence[ValueInfoProto], shapes: Mapping[str, Shape]) -> tupl
         shape = _shape(value, shapes.get(value.name))
         check_size(value.name, shape)
         type_name = "float32" if "float" in dtype.name else dtype.name
-        result.append(Port(name=value.name, shape=shape, dtype=type_name))
+        port = {"name": value.name, "shape": shape, "dtype": type_name}
+        result.append(validate(Port, port, f"input {value.name!r}"))
     return tuple(result)

@@ -55,6 +55,11 @@ def check_size(name: str, shape: tuple[int, ...]) -> None:
         raise InputError(f"tensor {name!r} of shape {shape} is past {limit}")
 
 
+def missing_shape(name: str) -> InputError:
+    message = f"the data of {name!r} is missing, and the model's shapes depend on it"
+    return InputError(message, "put the model's external data beside it")
+
+
 def _external_bytes(tensor: TensorProto, model_path: Path | None) -> bytes | None:
     fields = {entry.key: entry.value for entry in tensor.external_data}
     if model_path is None:

@@ -9,7 +9,7 @@ import numpy as np
 from onnx import NodeProto
 
 from compiler.frontend import folds
-from compiler.frontend.graph import Graph, attribute, distinct, operator, tensor_names
+from compiler.frontend.graph import Graph, attribute, distinct, input_of, operator, tensor_names
 from compiler.frontend.operators import LOWERINGS, StaysOnHost, elementwise, new_layer
 from compiler.frontend.propagate import RESHAPES
 from compiler.ir.layers import Alias, Host, Kind, Layer, Network, Weights
@@ -197,6 +197,8 @@ class _Lowering:
             try:
                 self.map(node)
             except StaysOnHost as reason:
+                if pad := self.pads.pop(input_of(node, 0), None):
+                    self.steps.append((pad, "its convolution is on the host"))
                 self.steps.append((node, str(reason)))
 
     def _host_step(self, entries: list[tuple[NodeProto, str]]) -> Host:

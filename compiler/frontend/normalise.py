@@ -12,7 +12,7 @@ from onnx import NodeProto, TensorProto, helper, inliner, numpy_helper, version_
 
 from compiler.frontend.graph import Graph, Names, distinct
 from compiler.frontend.inputs import ports, weight_inputs
-from compiler.frontend.load import check_size, read_tensor
+from compiler.frontend.load import check_size, missing_shape, read_tensor
 from compiler.frontend.propagate import Propagator, placeholder
 from compiler.frontend.transposes import cancel_transposes
 from compiler.ir.layers import Shape
@@ -150,14 +150,14 @@ def _read_constants(
     for name, tensor in tensors.items():
         if (value := read_tensor(tensor, path)) is None:
             if tensor.data_type in (TensorProto.UNDEFINED, TensorProto.INT64):
-                message = f"the data of {name!r} is missing, and the model's shapes depend on it"
-                raise InputError(message, "put the model's external data beside it")
+                raise missing_shape(name)
             value = placeholder(tensor.dims, helper.tensor_dtype_to_np_dtype(tensor.data_type))
             missing.append(name)
         constants[name] = value
     for sparse in graph.sparse_initializer:
         check_size(sparse.values.name, tuple(sparse.dims))
-        values, where = read_tensor(sparse.values, path), read_tensor(sparse.indices, path)
+        values = read_tensor(sparse.values, path)
+        where = read_tensor(sparse.indices, path)
         if values is None or where is None:
             raise InputError(f"the data of the sparse tensor {sparse.values.name!r} is missing")
         constants[sparse.values.name] = dense = np.zeros(sparse.dims, values.dtype)
@@ -185,8 +185,9 @@ def normalise(
     names = {value.name for value in values}
     nodes = _clean_nodes((node for node in model.graph.node if not _is_literal(node)), path)
     nodes = _sort(nodes, names | constants.keys())
-    weights = names - set(data_inputs) if data_inputs else weight_inputs(values, nodes)
-    weights -= input_shapes.keys()
+    weights = (
+        names - set(data_inputs) if data_inputs else weight_inputs(values, nodes, input_shapes)
+    )
     for port in ports([value for value in values if value.name in weights], {}):
         constants[port.name] = placeholder(port.shape, np.dtype(port.dtype))
         missing.append(port.name)

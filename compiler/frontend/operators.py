@@ -81,7 +81,8 @@ def _same_padding(node: NodeProto, axis: Axis) -> Axis:
 
 
 def _filter_layer(node: NodeProto, batch: int, axes: Sequence[Axis], weights: Weights) -> Layer:
-    groups, (planes, in_channels) = attribute(node, "group", 1), weights.filters.shape[:2]
+    groups = attribute(node, "group", 1)
+    (planes, in_channels) = weights.filters.shape[:2]
     rows, columns = [_FLAT, *axes][-2:]
     if planes == groups > 1 and in_channels == 1:
         geometry = Geometry(Kind.DEPTHWISE, batch, 1, 1, planes, rows, columns)
@@ -115,7 +116,8 @@ def _conv(node: NodeProto, graph: Graph) -> Layer:
 def _conv_transpose(node: NodeProto, graph: Graph) -> Layer:
     """A convolution with mirrored filters, over an input with zeros between its elements."""
     source, result = _image_shapes(node, graph)
-    filters, groups = _filters(node, graph, source, transposed=True), attribute(node, "group", 1)
+    filters = _filters(node, graph, source, transposed=True)
+    groups = attribute(node, "group", 1)
     kernel, mode = filters.shape[2:], attribute(node, "auto_pad", "NOTSET")
     extras = attribute(node, "output_padding") or [0] * len(kernel)
     axes = []
@@ -148,7 +150,8 @@ def _gemm(node: NodeProto, graph: Graph) -> Layer:
     if bias.size not in (1, result[1]):
         raise _invalid(node, f"a bias of shape {bias.shape} for {result[1]} outputs")
     geometry, weights = _dense(node, source, matrix if attribute(node, "transB") else matrix.T)
-    scale, shift = attribute(node, "alpha", 1.0), attribute(node, "beta", 1.0) * bias.ravel()
+    scale = attribute(node, "alpha", 1.0)
+    shift = attribute(node, "beta", 1.0) * bias.ravel()
     return new_layer(node, geometry, weights.then(scale, shift))
 
 

@@ -9,7 +9,7 @@ from onnx import NodeProto, TypeProto, helper, numpy_helper, shape_inference
 
 from compiler.frontend.expand import expand
 from compiler.frontend.graph import Names, attribute, operator, tensor_names
-from compiler.frontend.load import as_float32, check_size
+from compiler.frontend.load import as_float32, check_size, missing_shape
 from compiler.ir.layers import Shape
 from grammars.arrays import Array
 from grammars.errors import InputError
@@ -18,6 +18,7 @@ from grammars.onnx_tools import IR_VERSION, evaluate, reads, subgraphs
 
 RESHAPES = ("Reshape", "Flatten", "Squeeze", "Unsqueeze", "Identity")
 _SHAPE_FROM_VALUES = ("NonZero", "NonMaxSuppression", "Unique", "Compress", "Loop", "Range")
+_SIZED_BY_FLOATS = ("Resize", "Upsample", "Range")
 _RANDOM = ("Random", "Bernoulli", "Multinomial")
 _SHAPE_OPERAND = 64  # the most elements in a tensor that shape inference may need to read
 
@@ -48,7 +49,8 @@ class Propagator:
         self.shapes: dict[str, Shape] = {}
         self.dtypes: dict[str, np.dtype[np.generic]] = {}
         for port in inputs:
-            self.shapes[port.name], self.dtypes[port.name] = port.shape, np.dtype(port.dtype)
+            self.shapes[port.name] = port.shape
+            self.dtypes[port.name] = np.dtype(port.dtype)
         for name, value in constants.items():
             self._set_constant(name, value)
 
@@ -136,6 +138,8 @@ class Propagator:
 
     def _visit(self, node: NodeProto) -> None:
         if all(name in self.shapes for name in reads(node)):
+            if node.op_type in _SIZED_BY_FLOATS and (absent := self.placeholders & {*node.input}):
+                raise missing_shape(min(absent))
             self._infer(node)
             if operator(node) == "Reshape" and node.output[0] in self.shapes:
                 before, after = self.shapes[node.input[0]], self.shapes[node.output[0]]

@@ -20,7 +20,8 @@ class _Sinker:
         self.graph, self.nodes = graph, list[NodeProto]()
         self.constants, self.shapes = dict(graph.constants), dict(graph.shapes)
         self.placeholders = set(graph.placeholders)
-        self.tensors, self.names = tensor_names(graph.nodes), Names(n.name for n in graph.nodes)
+        self.tensors = tensor_names(graph.nodes)
+        self.names = Names(n.name for n in graph.nodes)
         self.transposed: dict[str, tuple[str, Permutation]] = {}  # each one's source
 
     def transpose(self, node: NodeProto) -> None:

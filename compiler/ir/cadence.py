@@ -69,5 +69,5 @@ class Cadence:
             words["residual"] = out_copies * outputs
         words["ofmap"] = (1 if work.pool else out_copies) * outputs * self.psum_words(wide_words)
         if work.pool:
-            words["pooled"] = out_copies * outputs // (work.window[0] * work.window[1])
+            words["pooled"] = out_copies * outputs // (work.window.rows * work.window.columns)
         return words

@@ -30,8 +30,8 @@ class Move(Statement):
 
     load: bool
     role: Role
-    sram: Expr
-    sram_stride: int
+    sram: Expr = 0
+    sram_stride: int = 0
     image: Expr = 0
     channel: Expr = 0
     channels: Expr = 1
@@ -49,7 +49,8 @@ class Move(Statement):
         return (self.sram, *place, self.before, self.after, self.chain)
 
     def __str__(self) -> str:
-        planes, run = f"{self.channel} +: {self.channels}", f"{self.column} +: {self.words}"
+        planes = f"{self.channel} +: {self.channels}"
+        run = f"{self.column} +: {self.words}"
         box = f"{self.image}, {planes}, {self.row}, {run}"
         margins = f" with zeros ({self.before}, {self.after})" if self.before or self.after else ""
         verb, way = ("load", "to") if self.load else ("store", "from")

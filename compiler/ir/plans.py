@@ -5,9 +5,11 @@ from itertools import pairwise, product
 from math import lcm, prod
 from typing import Any, NamedTuple
 
-from compiler.ir.layers import Layer
+from compiler.ir.layers import Layer, Shape
 from compiler.ir.work import Layout, Role, Work, ceil_div
 from grammars.target import Core
+
+ALIGNMENT = 32  # words; the hazard checks between cores tell tensors apart at this grain
 
 Cuts = tuple[int, ...]  # boundaries along an axis, from 0 to its length
 
@@ -118,6 +120,13 @@ class Local:
 
 
 Home = Spread | Local | None  # None is the DRAM
+
+
+def footprint(home: Home, shape: Shape) -> int:
+    """The words that a tensor takes on each core."""
+    if home is None:
+        return 0
+    return int(ceil_div(shape[0] * home.words(shape[1]), ALIGNMENT) * ALIGNMENT)
 
 
 class Homes(NamedTuple):

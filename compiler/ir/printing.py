@@ -46,10 +46,8 @@ def naive_nest(geometry: Geometry) -> Nest:
         )
         plane = group * geometry.out_channels + co
         source = plane if geometry.kind.channelwise else group * geometry.in_channels + ci
-        row, column = (
-            y * rows.stride + ky * rows.dilation,
-            x * columns.stride + kx * columns.dilation,
-        )
+        row = y * rows.stride + ky * rows.dilation
+        column = x * columns.stride + kx * columns.dilation
         place = f"{image}, {plane}, {y}, {x}"
         terms = {
             "weight": f"filters[{plane}, {ci}, {ky}, {kx}]",

@@ -40,6 +40,14 @@ class View(NamedTuple):
     width: int
 
 
+class Window(NamedTuple):
+    rows: int
+    columns: int
+
+
+NO_POOL = Window(1, 1)
+
+
 def _flattened(geometry: Geometry) -> Geometry:
     """A pointwise layer, or a pool over the whole image, on one long row."""
     pixels = geometry.rows.size * geometry.columns.size
@@ -80,13 +88,15 @@ class Work:
         return Geometry(Kind.ADD, self.geometry.batch, 1, 1, planes, *axes)
 
     @property
-    def window(self) -> tuple[int, int]:
+    def window(self) -> Window:
         """The rows and columns of output that must stay together, for the pool."""
-        return (self.pool.rows.kernel, self.pool.columns.kernel) if self.pool else (1, 1)
+        return Window(self.pool.rows.kernel, self.pool.columns.kernel) if self.pool else NO_POOL
 
     def view(self, role: Role, psum_words: int = 1) -> View:
         geometry = self.geometry
-        planes, height, width = geometry.output_planes, geometry.rows.out, geometry.columns.out
+        planes = geometry.output_planes
+        height = geometry.rows.out
+        width = geometry.columns.out
         match role:
             case Role.IFMAP:
                 return View(geometry.input_planes, geometry.rows.size, geometry.columns.size)
@@ -99,7 +109,7 @@ class Work:
                     width if self.layout == Layout.TRANSPOSED else planes * geometry.bias_pitch,
                 )
             case Role.OFMAP:
-                return View(planes, height // self.window[0], width // self.window[1])
+                return View(planes, height // self.window.rows, width // self.window.columns)
             case Role.PSUMS:
                 return View(planes, height, width * psum_words)
         return View(planes, height, width)

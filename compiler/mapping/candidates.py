@@ -16,7 +16,11 @@ from grammars.arrays import Array
 from grammars.target import Target
 
 # The rows of a table.
-_SLICING, _PARTS, _EXTENT, _TILE, _INPUTS_STAY = 0, slice(1, 5), slice(5, 9), slice(9, 13), 13
+_SLICING = 0
+_PARTS = slice(1, 5)
+_EXTENT = slice(5, 9)
+_TILE = slice(9, 13)
+_INPUTS_STAY = 13
 
 
 class Unworkable(Exception):
@@ -85,7 +89,7 @@ def _part_counts(work: Work, axis: str, pin: Pin, target: Target) -> list[int]:
     if pin.cores:
         return [count for count in range(1, min(most, pin.cores) + 1) if pin.cores % count == 0]
     if axis == "columns":
-        most = ceil_div(work.geometry.columns.out, lcm(core.p_ox, work.window[1]))
+        most = ceil_div(work.geometry.columns.out, lcm(core.p_ox, work.window.columns))
     elif axis == "out_channels" and not work.geometry.kind.channelwise:
         most = ceil_div(most, core.p_of)
     by_size: dict[tuple[int, ...], int] = {}

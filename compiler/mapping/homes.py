@@ -4,20 +4,12 @@ from collections.abc import Iterable, Mapping
 from math import prod
 
 from compiler.ir.layers import Layer, Shape
-from compiler.ir.plans import Grid, Home, Local, Spread, cuts_of
+from compiler.ir.plans import Grid, Home, Local, Spread, cuts_of, footprint
 from compiler.ir.work import Layout, Role, Work, ceil_div
 from grammars.target import Target
 
-ALIGNMENT = 32  # words; the hazard checks between cores tell tensors apart at this grain
 _LARGEST_SHARE = 0.85  # of a core's SRAM, for one tensor
 _WHOLE_ROWS_SHARE = 0.125
-
-
-def footprint(home: Home, shape: Shape) -> int:
-    """The words that a tensor takes on each core."""
-    if home is None:
-        return 0
-    return int(ceil_div(shape[0] * home.words(shape[1]), ALIGNMENT) * ALIGNMENT)
 
 
 def is_small_enough(home: Home, shape: Shape, target: Target) -> bool:
@@ -40,7 +32,9 @@ def spread_home(shape: Shape, target: Target) -> Spread:
 
 def local_home(work: Work, slices: Grid, role: Role, target: Target) -> Local | None:
     """The share of a tensor that each core of a slicing touches, if no two shares overlap."""
-    geometry, view, cuts = work.geometry, work.view(role), cuts_of(work, slices, target.core)
+    geometry = work.geometry
+    view = work.view(role)
+    cuts = cuts_of(work, slices, target.core)
     channels, pixels = (0, view.planes), (0, view.height * view.width)
     if role == Role.IFMAP and geometry.rows.upsample * geometry.columns.upsample > 1:
         return None
@@ -55,6 +49,6 @@ def local_home(work: Work, slices: Grid, role: Role, target: Target) -> Local | 
     if prod(slices) == slices.rows and (role != Role.IFMAP or geometry.is_pointwise):
         if work.layout == Layout.FLAT:
             return Local(channels, cuts.columns)
-        shrink = work.window[0] if role == Role.OFMAP else 1
+        shrink = work.window.rows if role == Role.OFMAP else 1
         return Local(channels, tuple(row // shrink * view.width for row in cuts.rows))
     return None

@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 from math import inf
 
 from compiler.ir.layers import Layer, Network
-from compiler.ir.plans import Home, feature_maps
-from compiler.mapping.homes import footprint
+from compiler.ir.plans import Home, feature_maps, footprint
 from compiler.mapping.milp import Linear, Milp, Variable, chosen, dot, total
 from compiler.mapping.options import Option, Span
 from compiler.mapping.shortlist import Cost
@@ -114,7 +113,8 @@ class NetworkMilp:
             cost = total_cost(options)
             return float(cost.cycles * cost.energy_pj)
 
-        fastest, thriftiest = self.cheapest(Cost(cycles=1)), self.cheapest(Cost(energy_pj=1))
+        fastest = self.cheapest(Cost(cycles=1))
+        thriftiest = self.cheapest(Cost(energy_pj=1))
         if fastest is None or thriftiest is None:
             return None
         best = min(fastest, thriftiest, key=edp)

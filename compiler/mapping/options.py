@@ -7,11 +7,9 @@ from functools import cache
 from itertools import product
 
 from compiler.ir.layers import Layer, Network
-from compiler.ir.plans import Home, Homes, Local, feature_maps
+from compiler.ir.plans import ALIGNMENT, Home, Homes, Local, feature_maps, footprint
 from compiler.ir.work import Role, Work
 from compiler.mapping.homes import (
-    ALIGNMENT,
-    footprint,
     is_small_enough,
     may_leave_dram,
     spread_home,
@@ -64,15 +62,20 @@ class Options:
         self.network, self.target = network, target
         self.listers: dict[Span, Shortlister] = {}
         shared: dict[tuple[Work, Pin], Shortlister] = {}
+        refusals: dict[Layer, MappingError] = {}
         for span in (span for chain in chains for span in _spans(chain, pins)):
             key = (fused(span), pins.get(span[0].name, FREE))
             try:
                 shared[key] = self.listers[span] = shared.get(key) or Shortlister(
                     span[0].name, *key, target
                 )
-            except MappingError:
-                if len(span) == 1:  # a fusion that does not fit is merely not offered
-                    raise
+            except MappingError as refusal:
+                refusals.setdefault(span[0], refusal)
+        # A layer may fit only alone, or a pin may suit only its fused step.
+        self._shortest = {span[0]: lister for span, lister in reversed(self.listers.items())}
+        for layer, reason in refusals.items():
+            if layer not in self._shortest:
+                raise reason
         self.homes = self._homes()
         self._shortlists = cache(Shortlister.shortlists)  # layers of one shape ask the same
 
@@ -87,7 +90,7 @@ class Options:
         for tensor in uses:
             if may_leave_dram((layer for layer, _ in users[tensor]), shapes, tensor):
                 offered, *others = (
-                    self.listers[layer,].local_homes(role) for layer, role in users[tensor]
+                    self._shortest[layer].local_homes(role) for layer, role in users[tensor]
                 )
                 common = [home for home in offered if all(home in other for other in others)]
                 found = _thin(
@@ -103,7 +106,8 @@ class Options:
     def _passed_by(self, span: Span) -> bool:
         """Whether a tensor that could stay in SRAM is made before the span and read after it."""
         layers = self.network.layers
-        before, after = layers[: layers.index(span[0])], layers[layers.index(span[-1]) + 1 :]
+        before = layers[: layers.index(span[0])]
+        after = layers[layers.index(span[-1]) + 1 :]
         waiting = {layer.output for layer in before if self.homes[layer.output]} - {
             *feature_maps(span).values()
         }
@@ -113,7 +117,10 @@ class Options:
         """Each set of homes, all-DRAM first, with the SRAM limits to find plans for."""
         tensors, sram = feature_maps(span), self.target.core.sram_words
         shares = _LEFT_FOR_OTHERS if self._passed_by(span) else _LEFT_FOR_OTHERS[:1]
-        for picks in product(*([None, *self.homes[tensor]] for tensor in tensors.values())):
+        offered = (
+            () if span[0].geometry.is_dense else self.homes[name] for name in tensors.values()
+        )
+        for picks in product(*([None, *homes] for homes in offered)):
             by_tensor = dict(zip(tensors.values(), picks, strict=True))
             if picks != tuple(by_tensor[tensor] for tensor in tensors.values()):
                 continue

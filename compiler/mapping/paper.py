@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 
 from compiler.cost import paper as cost
+from compiler.cost.events import spread
 from compiler.ir.layers import Geometry, Network
 from compiler.ir.plans import Choice, PaperPlan, Task, Tile
 from compiler.ir.work import Work, ceil_div
@@ -25,7 +26,7 @@ from grammars.target import Target
 MAX_SLICE_SIZES = 512  # along one axis; past it, only the smallest size for each slice count
 _SRAM_SHARES = (0.5, 1, 2)  # the best tile within each is offered to the MILP
 
-SliceSize = tuple[int, int]  # T_of and T_ox
+SliceShape = tuple[int, int]  # T_of and T_ox
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def _multiples(length: int, lanes: int) -> list[int]:
     return sizes.tolist() or [length]
 
 
-def slice_sizes(geometry: Geometry, pin: Pin, target: Target) -> list[SliceSize]:
+def slice_sizes(geometry: Geometry, pin: Pin, target: Target) -> list[SliceShape]:
     """The set T. One core takes the layer whole."""
     lengths, core = (geometry.out_channels, geometry.columns.out), target.core
     pinned = (pin.slice_size.out_channels, pin.slice_size.out_width)
@@ -78,7 +79,7 @@ def _check_pin(name: str, geometry: Geometry, pin: Pin) -> None:
 
 
 def tilings(
-    geometry: Geometry, size: SliceSize, pin: Pin, objective: Objective, target: Target
+    geometry: Geometry, size: SliceShape, pin: Pin, objective: Objective, target: Target
 ) -> list[Tiling]:
     """Undominated tilings of a slice around the SRAM limit, smallest first. Never empty."""
     pinned = (pin.tile.out_channels, pin.tile.in_channels, pin.tile.out_width)
@@ -94,15 +95,16 @@ def tilings(
     words = sum(cost.dram_words(geometry, *size, tile, target))
     ranking = (words, cycles, sram) if objective == Objective.MIN_DRAM else (cycles, words, sram)
     keys = [key.ravel() for key in np.broadcast_arrays(*ranking)]
+    objectives, _, srams = keys
     found: list[Tiling] = []
     for fraction in _SRAM_SHARES:
-        best = np.flatnonzero(keys[2] <= max(fraction * target.core.sram_words, keys[2].min()))
+        best = np.flatnonzero(srams <= max(fraction * target.core.sram_words, srams.min()))
         for key in keys:
             best = best[key[best] == key[best].min()]
         at = np.unravel_index(best[0], [len(axis) for axis in axes])
         sizes = [int(axis[index]) for axis, index in zip(axes, at, strict=True)]
         tiling = Tiling(
-            Tile(sizes[0], sizes[1], 1, sizes[2]), float(keys[0][best[0]]), int(keys[2][best[0]])
+            Tile(sizes[0], sizes[1], 1, sizes[2]), float(objectives[best[0]]), int(srams[best[0]])
         )
         if not found or tiling.cost < found[-1].cost:
             found.append(tiling)
@@ -128,7 +130,7 @@ def _waves(cores: int) -> list[int]:
 
 
 def wave_plans(
-    geometry: Geometry, size: SliceSize, tile: Tile, pin: Pin, target: Target
+    geometry: Geometry, size: SliceShape, tile: Tile, pin: Pin, target: Target
 ) -> Iterator[PaperPlan]:
     """The waving scheme. Groups run one after another, unless one alone cannot fill the mesh."""
     core, available = target.core, pin.cores or target.mesh.cores
@@ -141,37 +143,31 @@ def wave_plans(
             yield PaperPlan(tile, *size, cores, teams)
 
 
-def _spread(counts: Array) -> tuple[Array, Array]:
-    """For items that each have `counts` parts: every part's item, and its rank in the item."""
-    owners = np.repeat(np.arange(len(counts)), counts)
-    return owners, np.arange(len(owners)) - (np.cumsum(counts) - counts)[owners]
-
-
 def many_core_terms(
     geometry: Geometry, plans: Sequence[PaperPlan], target: Target
 ) -> tuple[Array, Array]:
     """For each plan, the busiest core's compute cycles and all cores' flits, after stitching."""
-    table = np.array(
+    depths, widths, cores, teams, *tiles = np.array(
         [(p.slice_channels, p.slice_width, p.team_cores, p.teams, *p.tile) for p in plans]
     ).T
-    plan_of, seat = _spread(table[2])
-    depth, width, cores = table[:3, plan_of]
-    across = ceil_div(geometry.columns.out, width)
-    slices = across * ceil_div(geometry.out_channels, depth)
-    begin, end = share(slices, cores, seat), share(slices, cores, seat + 1)
-    core_of, rank = _spread(ceil_div(end, across) - begin // across)
-    depth, width, across, begin, end = (x[core_of] for x in (depth, width, across, begin, end))
-    band = begin // across + rank
+    plan_of, seat = spread(cores)
+    across = ceil_div(geometry.columns.out, widths)[plan_of]
+    slices = across * ceil_div(geometry.out_channels, depths)[plan_of]
+    begin, end = (share(slices, cores[plan_of], member) for member in (seat, seat + 1))
+
+    # From here on, each entry is one core's stitched slices of one band of channels.
+    core_of, rank = spread(ceil_div(end, across) - begin // across)
+    plan_of, across, begin, end = (values[core_of] for values in (plan_of, across, begin, end))
+    band, depth, width = begin // across + rank, depths[plan_of], widths[plan_of]
+    left = np.maximum(begin - band * across, 0) * width
     right = np.minimum(np.minimum(end - band * across, across) * width, geometry.columns.out)
-    box = (
-        np.minimum(geometry.out_channels - band * depth, depth),
-        right - np.maximum(begin - band * across, 0) * width,
-    )
-    tile = Tile(*table[4:, plan_of[core_of]])
+    box = (np.minimum(geometry.out_channels - band * depth, depth), right - left)
+    tile = Tile(*(sizes[plan_of] for sizes in tiles))
+
     per_core = np.bincount(core_of, cost.compute_cycles(geometry, *box, tile, target))
-    busiest = np.maximum.reduceat(per_core, np.cumsum(table[2]) - table[2])
-    flits = np.bincount(plan_of[core_of], cost.flits(geometry, *box, tile, target))
-    return busiest * ceil_div(geometry.groups, table[3]), flits * geometry.groups
+    busiest = np.maximum.reduceat(per_core, np.cumsum(cores) - cores)
+    flits = np.bincount(plan_of, cost.flits(geometry, *box, tile, target))
+    return busiest * ceil_div(geometry.groups, teams), flits * geometry.groups
 
 
 def choose_plans(

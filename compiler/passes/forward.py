@@ -30,7 +30,8 @@ def _tree(nest: Nest, plan: PipelinePlan, role: Role, core: Core) -> dict[str, l
     for members in sharers.values():
         for rank, member in enumerate(members[1:]):
             parent = members[rank // 2]
-            tree["parent"][member], tree["right" if rank % 2 else "left"][parent] = parent, member
+            tree["parent"][member] = parent
+            tree["right" if rank % 2 else "left"][parent] = member
     return tree
 
 

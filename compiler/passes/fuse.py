@@ -21,7 +21,7 @@ def _extends(chain: tuple[Layer, ...], layer: Layer) -> bool:
     if not first.kind.has_weights or last.kind.is_pool:
         return False
     if new.kind == Kind.ADD:
-        return len(chain) == 1
+        return len(chain) == 1 and new.batch == first.batch
     same_image = (new.batch, new.rows.size, new.columns.size) == (
         first.batch,
         first.rows.out,

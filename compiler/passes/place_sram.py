@@ -4,8 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from compiler.ir.layers import Shape
-from compiler.ir.plans import Task, feature_maps
-from compiler.mapping.homes import ALIGNMENT, footprint
+from compiler.ir.plans import ALIGNMENT, Task, feature_maps, footprint
 
 _MOST_TRIES = 20_000
 

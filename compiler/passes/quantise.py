@@ -101,7 +101,8 @@ def _channel_bits(weights: Weights, in_bits: int, sum_ranges: Array) -> Array:
 def _filter_numerics(weights: Weights, in_bits: int, sum_ranges: Array, core: Core) -> Numerics:
     largest_sum = (sum_ranges + np.abs(weights.bias)).max()
     weight_bits = _weight_bits(_largest_weights(weights).max(), largest_sum, in_bits)
-    sum_bits, psum_bits = in_bits + weight_bits, _fraction_bits(SUM_HEADROOM * largest_sum)
+    sum_bits = in_bits + weight_bits
+    psum_bits = _fraction_bits(SUM_HEADROOM * largest_sum)
     bias_bits = min(_fraction_bits(np.abs(weights.bias).max()), sum_bits)
     psum_shift = max(sum_bits - psum_bits, 0) if core.psum_words == 1 else 0
     return Numerics(weight_bits, bias_bits, _shift(sum_bits - bias_bits), psum_shift)
@@ -140,10 +141,8 @@ def quantise(network: Network, ranges: Mapping[str, Array], core: Core) -> Scale
     before = {layer.output: layer.unclipped for layer in network.layers if layer.unclipped}
     largest: dict[str, float] = {}
     for name in network.shapes:
-        root, seen = (
-            network.root(name)[0],
-            ranges[name].max() or ranges[before.get(name, name)].max(),
-        )
+        root = network.root(name)[0]
+        seen = ranges[name].max() or ranges[before.get(name, name)].max()
         largest[root] = max(largest.get(root, 0.0), seen)
     bits = {
         n: _fraction_bits(HEADROOM * (largest[network.root(n)[0]] or 1)) for n in network.shapes

@@ -70,7 +70,9 @@ class _Position:
 
 def _sweep_rows(b: Builder, geometry: Geometry, tile: Tile, at: _Position, core: Core) -> None:
     """The row loop, with the ring of input rows and the rotating output rows."""
-    rows, columns, channelwise = geometry.rows, geometry.columns, geometry.kind.channelwise
+    rows = geometry.rows
+    columns = geometry.columns
+    channelwise = geometry.kind.channelwise
     in_width = columns.reach(tile.out_width)
     in_channels = tile.out_channels if channelwise else tile.in_channels
     ring = Rows(Var("ifmap"), in_channels * in_width, in_width, slots=rows.span + rows.stride)
@@ -104,7 +106,8 @@ def _sweep_rows(b: Builder, geometry: Geometry, tile: Tile, at: _Position, core:
         with b.when(less(row + 1, rows.out)):
             load_inputs(row * rows.stride + rows.span, rows.stride)
             load_sums(row + 1)
-        source, result = replace(ring, first=row * rows.stride), replace(out, first=row)
+        source = replace(ring, first=row * rows.stride)
+        result = replace(out, first=row)
         compute = Compute(
             geometry, source, result, at.channels, 1, at.width, origin=(row, at.column)
         )
@@ -128,7 +131,8 @@ def _load_weights(
         )
         b.add(replace(filters, column=first_in * taps, words=at.in_channels * taps))
         with b.when(at.first):
-            column, words = at.plane * geometry.bias_pitch, at.channels * geometry.bias_pitch
+            column = at.plane * geometry.bias_pitch
+            words = at.channels * geometry.bias_pitch
             b.add(Move(True, Role.BIASES, Var("biases"), 0, column=column, words=words))
 
 

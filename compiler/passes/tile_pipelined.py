@@ -9,18 +9,24 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
+from typing import NamedTuple
 
 from compiler.ir.builder import Builder
 from compiler.ir.cadence import Cadence
 from compiler.ir.layers import Kind
 from compiler.ir.nest import Compute, Move, Nest, Rows, Shared
 from compiler.ir.plans import Cuts, Grid, PipelinePlan, cuts_of, widest
-from compiler.ir.work import Layout, Role, Work, ceil_div
+from compiler.ir.work import NO_POOL, Layout, Role, Window, Work, ceil_div
 from grammars.expr import Expr, Var, equal, less, maximum, minimum
 from grammars.target import Core
 
-Part = tuple[Expr, int]  # which part, of how many
-WHOLE: Part = (0, 1)
+
+class Part(NamedTuple):
+    number: Expr
+    of: int
+
+
+WHOLE = Part(0, 1)
 
 
 def boxes(cuts: Grid) -> list[Grid]:
@@ -44,10 +50,26 @@ class _Place:
     in_channels: Expr
     row_tile: Expr
 
+    def move(self, load: bool, role: Role, shrink: Window = NO_POOL) -> Move:
+        """The tile's first row in a tensor of outputs."""
+        return Move(
+            load,
+            role,
+            image=self.image,
+            channel=self.plane,
+            channels=self.channels,
+            row=self.row // shrink.rows,
+            column=self.column // shrink.columns,
+            words=self.width // shrink.columns,
+        )
+
 
 class _Pipeline:
     def __init__(self, work: Work, plan: PipelinePlan, core: Core) -> None:
-        self.work, self.geometry, self.plan, self.tile = work, work.geometry, plan, plan.tile
+        self.work = work
+        self.geometry = work.geometry
+        self.plan = plan
+        self.tile = plan.tile
         self.b, self.cuts = Builder(), cuts_of(work, plan.slices, core)
         self.cadence = cadence = Cadence(
             work, Grid(*map(widest, self.cuts)), plan.tile, plan.inputs_stay
@@ -78,10 +100,15 @@ class _Pipeline:
         return counters | {"group": 0 if self.groups == 1 else step}
 
     def _along(
-        self, names: str, bounds: tuple[Expr, Expr], cuts: Cuts, index: Expr, size: int
+        self,
+        start_name: str,
+        length_name: str,
+        bounds: tuple[Expr, Expr],
+        cuts: Cuts,
+        index: Expr,
+        size: int,
     ) -> tuple[Expr, Expr]:
         """The start and length of a tile. All cores take the same steps, so it may be empty."""
-        start_name, length_name = names.split()
         start = self.b.let(start_name, bounds[0] + index * size)
         lengths = {end - begin for begin, end in pairwise(cuts)}
         if len(lengths) == 1 and min(lengths) % size == 0:
@@ -97,10 +124,14 @@ class _Pipeline:
         return bool((ceil_div(widest(cuts), size) - 1) * size >= shortest)
 
     def place(self, counters: Mapping[str, Expr]) -> _Place:
-        tile, bounds, cuts, total = self.tile, self.bounds, self.cuts, self.geometry.in_channels
+        tile = self.tile
+        bounds = self.bounds
+        cuts = self.cuts
+        total = self.geometry.in_channels
         group = bounds.groups[0] + counters["group"]
         channel, channels = self._along(
-            "channel channels",
+            "channel",
+            "channels",
             bounds.out_channels,
             cuts.out_channels,
             counters["channel_tile"],
@@ -111,16 +142,20 @@ class _Pipeline:
             counters["image"],
             group * self.geometry.out_channels + channel,
             channels,
-            *self._along("row rows", bounds.rows, cuts.rows, counters["row_tile"], tile.out_rows),
             *self._along(
-                "column width",
+                "row", "rows", bounds.rows, cuts.rows, counters["row_tile"], tile.out_rows
+            ),
+            *self._along(
+                "column",
+                "width",
                 bounds.columns,
                 cuts.columns,
                 counters["column_tile"],
                 tile.out_width,
             ),
             *self._along(
-                "in_channel in_channels",
+                "in_channel",
+                "in_channels",
                 (0, total),
                 (0, total),
                 counters["in_tile"],
@@ -157,7 +192,8 @@ class _Pipeline:
         """The buffer of an output tile, of its residual, or of its pooled result."""
         rows, width = self.tile.out_rows, self.tile.out_width
         if name == "pooled":
-            rows, width = rows // self.work.window[0], width // self.work.window[1]
+            rows = rows // self.work.window.rows
+            width = width // self.work.window.columns
         elif name == "ofmap":
             width, version = width * self.psum_words, 0 if self.work.pool else version
         row_words = self.tile.out_channels * width
@@ -171,16 +207,17 @@ class _Pipeline:
         """Move a part of the rows and channels of a tile, whose first row `whole` describes."""
         b, channels, (begin, end) = self.b, whole.channels, rows
         low: Expr = 0
-        if part[1] > 1:
+        if part.of > 1:
             total = b.let("total", maximum(end - begin, 0) * channels)
-            share = b.let("share", ceil_div(total, part[1]))
-            low = b.let("part_begin", minimum(part[0] * share, total) + begin * channels)
+            share = b.let("share", ceil_div(total, part.of))
+            low = b.let("part_begin", minimum(part.number * share, total) + begin * channels)
             high = b.let("part_end", minimum(low + share, total + begin * channels))
             if rows != (0, 1):
-                begin, end = low // maximum(channels, 1), ceil_div(high, maximum(channels, 1))
+                begin = low // maximum(channels, 1)
+                end = ceil_div(high, maximum(channels, 1))
         with b.loop("line", begin, end) as line:
             skip: Expr = 0
-            if part[1] > 1:
+            if part.of > 1:
                 skip = b.let("skip", maximum(low - line * channels, 0))
                 channels = b.let("count", minimum(high - line * channels, channels) - skip)
             place = {"row": whole.row + line * row_step, "channel": whole.channel + skip}
@@ -189,59 +226,64 @@ class _Pipeline:
 
     def load_ifmap(self, version: Expr, at: _Place, part: Part) -> None:
         geometry, cadence, tile = self.geometry, self.cadence, self.tile
-        rows, width = at.rows * cadence.row_pitch + cadence.halo, geometry.columns.reach(at.width)
+        rows = at.rows * cadence.row_pitch + cadence.halo
+        width = geometry.columns.reach(at.width)
         if self._may_be_empty(self.cuts.rows, tile.out_rows):
             rows *= minimum(at.rows, 1)
         if self._may_be_empty(self.cuts.columns, tile.out_width):
             rows *= minimum(at.width, 1)
-        planes = (at.group * geometry.in_channels + at.in_channel, at.in_channels)
+        plane = at.group * geometry.in_channels + at.in_channel
+        channels = at.in_channels
         if geometry.kind.channelwise:
-            planes = (at.plane, at.channels)
-        corner = (at.row * geometry.rows.stride, at.column * geometry.columns.stride)
+            plane, channels = at.plane, at.channels
         whole = Move(
-            True, Role.IFMAP, 0, 0, at.image, *planes, *corner, self.b.let("in_width", width)
+            True,
+            Role.IFMAP,
+            image=at.image,
+            channel=plane,
+            channels=channels,
+            row=at.row * geometry.rows.stride,
+            column=at.column * geometry.columns.stride,
+            words=self.b.let("in_width", width),
         )
         kept = self.b.let("kept", minimum(at.row_tile, 1) * cadence.halo) if cadence.slides else 0
         row_step = geometry.rows.stride // cadence.row_pitch
         self._move(whole, self.ring(version), (kept, rows), part, row_step)
 
     def load_filters(self, version: Expr, at: _Place, part: Part) -> None:
-        run = (at.in_channel * self.geometry.taps, at.in_channels * self.geometry.taps)
-        whole = Move(True, Role.FILTERS, 0, 0, 0, at.plane, at.channels, 0, *run)
+        column = at.in_channel * self.geometry.taps
+        words = at.in_channels * self.geometry.taps
+        whole = Move(
+            True, Role.FILTERS, channel=at.plane, channels=at.channels, column=column, words=words
+        )
         self._move(whole, self.filters(version), (0, 1), part)
 
     def load_biases(self, version: Expr, at: _Place, part: Part) -> None:
-        per_column, pitch = self.work.layout == Layout.TRANSPOSED, self.geometry.bias_pitch
+        per_column = self.work.layout == Layout.TRANSPOSED
+        pitch = self.geometry.bias_pitch
         column, words = (
             (at.column, at.width) if per_column else (at.plane * pitch, at.channels * pitch)
         )
-        with self.b.when(equal(part[0], 0)):
-            self.b.add(Move(True, Role.BIASES, self.biases(version), 0, column=column, words=words))
+        with self.b.when(equal(part.number, 0)):
+            self.b.add(Move(True, Role.BIASES, self.biases(version), column=column, words=words))
 
     def load_residual(self, version: Expr, at: _Place, part: Part) -> None:
-        place = (at.image, at.plane, at.channels, at.row, at.column, at.width)
         self._move(
-            Move(True, Role.RESIDUAL, 0, 0, *place),
+            at.move(True, Role.RESIDUAL),
             self.block("residual", version),
             (0, at.rows),
             part,
         )
 
     def store(self, version: Expr, part: Part) -> None:
-        at, (down, across) = (
-            self.place(self._counters(version * self.cadence.in_tiles)),
-            self.work.window,
-        )
-        place = (
-            at.image,
-            at.plane,
-            at.channels,
-            at.row // down,
-            at.column // across,
-            at.width // across,
-        )
+        at = self.place(self._counters(version * self.cadence.in_tiles))
         buffer = self.block("pooled" if self.work.pool else "ofmap", version)
-        self._move(Move(False, Role.OFMAP, 0, 0, *place), buffer, (0, at.rows // down), part)
+        self._move(
+            at.move(False, Role.OFMAP, self.work.window),
+            buffer,
+            (0, at.rows // self.work.window.rows),
+            part,
+        )
 
     def operands(self) -> dict[Role, tuple[int, Callable[[Expr, _Place, Part], None]]]:
         """The period and the loader of each operand. Those that others wait for come first."""
@@ -260,9 +302,13 @@ class _Pipeline:
             loader(version, self.place(self._counters(version * period)), part)
 
     def compute(self, step: Expr, counters: Mapping[str, Expr]) -> None:
-        b, cadence, geometry, at = self.b, self.cadence, self.geometry, self.place(counters)
+        b = self.b
+        cadence = self.cadence
+        geometry = self.geometry
+        at = self.place(counters)
         out_tile, size = step // cadence.in_tiles, (at.channels, at.rows, at.width)
-        result, source = self.block("ofmap", out_tile), self.ring(step // cadence.input_period)
+        result = self.block("ofmap", out_tile)
+        source = self.ring(step // cadence.input_period)
         residual = self.block("residual", out_tile)
         last = b.let("last", equal(counters["in_tile"], cadence.in_tiles - 1))
         main = Compute(geometry, source, result, *size, cadence.row_pitch, (at.row, at.column))
@@ -294,12 +340,15 @@ class _Pipeline:
             if cadence.steps > period:
                 with b.when(less(step, self.steps - period)):
                     self.load(
-                        role, step + 1, b.let("next", step // period + 1), (step % period, period)
+                        role,
+                        step + 1,
+                        b.let("next", step // period + 1),
+                        Part(step % period, period),
                     )
         if cadence.out_tiles > 1:
             with b.when(less(cadence.in_tiles - 1, step)):
                 previous = b.let("previous", step // cadence.in_tiles - 1)
-                self.store(previous, (counters["in_tile"], cadence.in_tiles))
+                self.store(previous, Part(counters["in_tile"], cadence.in_tiles))
         self.compute(step, counters)
 
     def build(self) -> None:

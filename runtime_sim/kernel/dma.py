@@ -12,7 +12,8 @@ from runtime_sim.kernel.state import Fault, Machine, Op, fail
 def _describe(transfer: Record, code: Record, regs: Array) -> None:
     transfer.sram, transfer.far = regs[code.sram], regs[code.far]
     transfer.words, transfer.runs = regs[code.words], regs[code.runs]
-    transfer.sram_stride, transfer.far_stride = regs[code.sram_stride], regs[code.far_stride]
+    transfer.sram_stride = regs[code.sram_stride]
+    transfer.far_stride = regs[code.far_stride]
     transfer.before, transfer.after = regs[code.before], regs[code.after]
     transfer.chain = regs[code.chain]
     transfer.pitch = regs[code.pitch] if is_inbound(transfer) else 1

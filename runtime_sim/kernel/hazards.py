@@ -42,8 +42,9 @@ def _first_shared(region: Region, transfer: Record) -> int:
 
 
 @jit
-def is_clear(machine: Machine, core: Record, low: int, high: int) -> bool:
-    """Whether [low, high) can be read with no closer look."""
+def is_clear(machine: Machine, core: Record, region: Region) -> bool:
+    """Whether a region, gaps and all, can be read with no closer look."""
+    low, high = bounds(region)
     if low < 0 or high > machine.control.sram_words:
         return False
     for number in range(core.retired, core.issued):

@@ -1,6 +1,6 @@
 """The clock: it runs the network cycle by cycle, and every other block when something is due."""
 
-from grammars.jit import Record, jit, kernel
+from grammars.jit import Record, inlined, jit, kernel
 from grammars.packets import Kind
 from runtime_sim.kernel import dmani, dram, master
 from runtime_sim.kernel.core import run_core
@@ -15,7 +15,7 @@ def _wake(control: Record, ends: Endpoints, core: Record) -> None:
         ends.wake_at[core.index] = control.next_wake = control.now
 
 
-@jit
+@inlined
 def _run_due_cores(machine: Machine, noc: Noc, ends: Endpoints) -> None:
     control = machine.control
     control.next_wake = NEVER
@@ -45,7 +45,7 @@ def _deliver(machine: Machine, ends: Endpoints, core: Record, packet: Record) ->
             _wake(control, ends, core)
 
 
-@jit
+@inlined
 def _handle_completions(machine: Machine, noc: Noc, ends: Endpoints) -> None:
     """Tell each endpoint what the last cycle sent and delivered, then let it go on."""
     control, sent = machine.control, noc.fabric.sent

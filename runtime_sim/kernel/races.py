@@ -30,10 +30,15 @@ def _is_ordered(machine: Machine, core: Record, stamp: int) -> bool:
 
 
 @jit
-def note_local_read(machine: Machine, core: Record, low: int, high: int) -> None:
+def note_local_read(machine: Machine, core: Record, region: Region) -> None:
+    if abs(region.stride) - region.words < READ_BLOCK:  # no gap can hold a whole block
+        low, high = bounds(region)
+        region = Region(low, high - low, 1, 0)
     stamp = _stamp(core)
-    for block in range(low // READ_BLOCK, (high - 1) // READ_BLOCK + 1):
-        machine.local_reads[core.index, block] = stamp
+    for run in range(region.runs):
+        begin = region.first + run * region.stride
+        for block in range(begin // READ_BLOCK, (begin + region.words - 1) // READ_BLOCK + 1):
+            machine.local_reads[core.index, block] = stamp
 
 
 @jit
@@ -80,7 +85,8 @@ def check_races(machine: Machine, core: Record, owner: int, region: Region, writ
     if writing and owner != core.index:
         low, high = bounds(region)
         home = machine.cores[owner]
-        home.remote_low, home.remote_high = min(home.remote_low, low), max(home.remote_high, high)
+        home.remote_low = min(home.remote_low, low)
+        home.remote_high = max(home.remote_high, high)
     return True
 
 
@@ -93,7 +99,7 @@ def check_access(machine: Machine, core: Record, region: Region, writing: bool) 
         return True
     if not writing:
         low, high = bounds(region)
-        note_local_read(machine, core, low, high)
+        note_local_read(machine, core, region)
         if high <= core.remote_low or core.remote_high <= low:
             return True
     return check_races(machine, core, core.index, region, writing)

@@ -3,8 +3,7 @@
 from grammars.arrays import Array
 from grammars.jit import jit, kernel, record
 from runtime_sim.kernel.noc import Noc, advance, can_inject, inject, recycle
-
-NEVER = 1 << 62
+from runtime_sim.kernel.state import NEVER
 
 # Packets are sorted by source, then by creation. A source's cursor walks its own run of them.
 OFFER = record(created="i8", source="i4", destination="i4", flits="i8", delivered="i8")

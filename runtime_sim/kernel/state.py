@@ -171,7 +171,9 @@ def to_core(control: Record, noc_cycle: int) -> int:
 def fail(control: Record, core: Record, fault: int, value: int, other: int) -> bool:
     """Stop the run at the core's current instruction. Returns False, for checks to pass on."""
     if not control.fault:
-        control.fault, control.fault_core, control.fault_pc = fault, core.index, core.pc
+        control.fault = fault
+        control.fault_core = core.index
+        control.fault_pc = core.pc
         control.fault_value, control.fault_other = value, other
     return False
 

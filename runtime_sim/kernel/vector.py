@@ -2,17 +2,20 @@
 
 from grammars.arrays import Array
 from grammars.isa import SHIFT_MAX, SHIFT_MIN
-from grammars.jit import Record, jit
+from grammars.jit import Record, inlined, jit
 from runtime_sim.kernel import arithmetic
 from runtime_sim.kernel.hazards import Region, bounds, is_clear
-from runtime_sim.kernel.races import check_access, note_local_read
+from runtime_sim.kernel.races import READ_BLOCK, check_access, note_local_read
 from runtime_sim.kernel.state import Fault, Machine, Op, ceil_div, fail
 
 
 @jit
 def _operands_fit(control: Record, code: Record, regs: Array) -> bool:
     """An operand that an instruction lacks reads register 0, which holds 0 and always fits."""
-    rows, lanes, row, lane = regs[code.rows], regs[code.lanes], regs[code.row], regs[code.lane]
+    rows = regs[code.rows]
+    lanes = regs[code.lanes]
+    row = regs[code.row]
+    lane = regs[code.lane]
     words, runs = regs[code.words], regs[code.runs]
     return bool(
         min(rows, lanes, row, lane, words, runs, regs[code.stride]) >= 0
@@ -85,16 +88,14 @@ def _load_line(machine: Machine, core: Record, first: int) -> None:
         line[word] = words[word]
 
 
-@jit
+@inlined
 def _compute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
     block, line = machine.accumulators[core.index], machine.lines[core.index]
     sram = machine.sram[core.index]
     if code.op == Op.PREFETCH:
         _load_line(machine, core, regs[code.sram])
     elif code.op == Op.MAC:
-        if regs[code.lanes]:
-            weights, tap = regs[code.sram], regs[code.tap]
-            arithmetic.multiply(core, code, regs, block, line, sram, weights, tap)
+        arithmetic.multiply(core, code, regs, block, line, sram, regs[code.sram], regs[code.tap])
     elif code.op == Op.ACC_LOAD or code.op == Op.ACC_ADD:
         arithmetic.load_block(core, code, regs, block, sram)
     elif code.op == Op.ACC_STORE:
@@ -111,7 +112,7 @@ def _compute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
         arithmetic.reduce_line(core, code, regs, block[0], line)
 
 
-@jit
+@inlined
 def execute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
     """Run one compute instruction."""
     control, lanes = machine.control, regs[code.lanes]
@@ -131,7 +132,7 @@ def execute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
             core.macs += regs[code.rows] * lanes
         elif reduces or code.op == Op.ACC_DIVIDE or code.op == Op.ACC_ADD:
             core.vector_ops += max(regs[code.rows], 1) * lanes
-        if control.arithmetic:
+        if control.arithmetic and (lanes or regs[code.words]):  # else nothing was checked
             control.fuel -= regs[code.words] * max(regs[code.runs], 1) // 16
             _compute(machine, core, code, regs)
 
@@ -151,15 +152,19 @@ def _nest_is_safe(machine: Machine, core: Record, regs: Array) -> bool:
     for tap in (regs[mac.tap], regs[mac.tap] + (inner - 1) * regs[nest.tap_step]):
         if not _in_line(tap, regs[mac.lanes], regs[prefetch.stride], words):
             return False
-    lines = bounds(Region(regs[prefetch.sram], words, outer, regs[nest.line_step]))
-    low, high = bounds(Region(regs[mac.sram], 1, regs[mac.rows], regs[mac.row_stride]))
-    low, high = bounds(Region(low, high - low, outer, regs[nest.outer_step]))
-    weights = bounds(Region(low, high - low, inner, regs[nest.inner_step]))
-    for low, high in (lines, weights):
-        if not is_clear(machine, core, low, high):
+    lines = Region(regs[prefetch.sram], words, outer, regs[nest.line_step])
+    first, end = bounds(Region(regs[mac.sram], 1, inner, regs[nest.inner_step]))
+    low, high = bounds(Region(first, end - first, outer, regs[nest.outer_step]))
+    weights = Region(low, high - low, regs[mac.rows], regs[mac.row_stride])
+    if not (is_clear(machine, core, lines) and is_clear(machine, core, weights)):
+        return False
+    if control.peer_access:
+        if abs(regs[nest.inner_step]) > READ_BLOCK:
             return False
-        if control.peer_access:
-            note_local_read(machine, core, low, high)
+        note_local_read(machine, core, lines)
+        for row in range(weights.runs):
+            taps = Region(first + row * weights.stride, end - first, outer, regs[nest.outer_step])
+            note_local_read(machine, core, taps)
     return True
 
 
@@ -168,7 +173,7 @@ def _nest_parts(machine: Machine, core: Record) -> tuple[Record, Record, Record]
     return machine.code[core.pc], machine.code[core.pc + 1], machine.code[core.pc + 2]
 
 
-@jit
+@inlined
 def run_nest(machine: Machine, core: Record, regs: Array) -> bool:
     """Do a whole `for { prefetch; for { mac } }` at once, unless it must go line by line."""
     if not _nest_is_safe(machine, core, regs):

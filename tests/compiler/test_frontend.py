@@ -133,10 +133,8 @@ def test_the_host_reads_a_concat_only_after_writing_its_part():
 
 def test_scores_that_are_concatenated_with_large_boxes_keep_their_precision(tmp_path):
     net = Net(x=(1, 4, 6, 6))
-    boxes, scores = (
-        net.add("Mul", net.conv("x", 4, 4), f32(600)),
-        net.add("Sigmoid", net.conv("x", 4, 4)),
-    )
+    boxes = net.add("Mul", net.conv("x", 4, 4), f32(600))
+    scores = net.add("Sigmoid", net.conv("x", 4, 4))
     name, feed = net.add("Concat", boxes, scores, axis=1), net.feed()
 
     result = cnnc.run(cnnc.compile(net.model(), "mesh2x2", tmp_path, calibration=feed), feed)
@@ -283,3 +281,43 @@ def test_conv_only_leaves_everything_else_on_the_host():
 
     assert layers == [("conv0", "batchnormalization1", "relu2")]
     assert host == ("maxpool3", "flatten4", "gemm5", "softmax6")
+
+
+@pytest.mark.parametrize("rows", [1, 4])
+def test_a_residual_around_a_matmul_keeps_its_place_in_a_concat_or_in_sram(rows):
+    net = Net(x=(2, rows, 16))
+    joined, spread = (
+        net.add("Add", net.add("MatMul", "x", net.random(16, 16)), "x") for _ in range(2)
+    )
+    whole = net.add("Concat", joined, net.add("MatMul", "x", net.random(16, 16)), axis=1)
+
+    checked(net, whole, net.conv(spread, rows, 4, (3,)), overrides={"noc.peer_access": True})
+
+
+def test_a_pad_stays_with_a_convolution_that_is_on_the_host():
+    net = Net(x=(1, 2, 16, 16))
+    y = net.add("Pad", net.conv("x", 2, 2), np.array([0, 0, 1, 1] * 2))
+    net.conv(y, 2, 2, (1, 1), strides=[4, 4], auto_pad="SAME_UPPER")
+
+    assert checked(net)[1] == ("pad1", "conv2")
+
+
+@pytest.mark.parametrize(
+    ("op", "operands", "status"),
+    [("Clip", (f32(0), f32(6)), 0), ("Resize", ("", f32([1, 1, 2, 2])), 2)],
+)
+def test_missing_small_constants_are_seeded_unless_a_shape_depends_on_them(
+    cli, tmp_path, op, operands, status
+):
+    net = Net(x=(1, 2, 8, 8))
+    net.conv(net.add(op, net.conv("x", 2, 2), *operands), 2, 2)
+    onnx.save(
+        net.model(),
+        tmp_path / "m.onnx",
+        save_as_external_data=True,
+        location="m.data",
+        size_threshold=0,
+    )
+    (tmp_path / "m.data").unlink()
+
+    assert cli("m.onnx", "--verify").status == status

@@ -16,7 +16,7 @@ from compiler.mapping import paper
 from compiler.mapping.goal import Objective
 from compiler.mapping.pins import FREE
 from grammars.bundle import read_manifest
-from grammars.target import load_target
+from grammars.target_file import load_target
 from tests.support.models import MODELS
 from tests.support.strategies import convolutions
 
@@ -130,10 +130,8 @@ def test_the_costs_flit_count_is_the_simulators(
         net.model(), "mesh3x3", tmp_path_factory.mktemp("b"), strategy="paper", overrides=overrides
     )
 
-    (layer,), (entry,) = (
-        cnnc.simulate(bundle).layers,
-        read_mapping(bundle.path, read_manifest(bundle.path)).layers,
-    )
+    (layer,) = cnnc.simulate(bundle).layers
+    (entry,) = read_mapping(bundle.path, read_manifest(bundle.path)).layers
 
     injected = sum(
         port.flits

@@ -12,7 +12,7 @@ from compiler.passes.pad import pad_from_dram, pad_on_core
 from compiler.passes.prune import prune
 from compiler.passes.vectorise import vectorise
 from grammars.expr import Var
-from grammars.program import parse_program
+from grammars.program_parser import parse_program
 from grammars.target import Core
 
 AXIS = Axis(size=8, out=8, kernel=3, pad=1)

@@ -3,7 +3,7 @@ import json
 import pytest
 
 import cnnc
-from tests.support.models import MODELS, one_conv
+from tests.support.models import MODELS, Net, one_conv
 
 TINYNET = MODELS / "tinynet.onnx"
 CHOICES = ("name", "cores", "tile", "slices", "slice_size", "layout", "stays", "forward")
@@ -85,3 +85,13 @@ def test_a_pin_that_cannot_work_is_refused_with_the_constraint(tmp_path, strateg
             overrides={"core.sram_words": 400},
             mapping=mapping,
         )
+
+
+def test_a_pin_that_suits_only_the_fused_step_is_taken(tmp_path):
+    net = Net(x=(1, 16, 14, 14))
+    net.add("MaxPool", net.conv("x", 16, 16, pads=[1] * 4), kernel_shape=[2, 2], strides=[2, 2])
+    pin = {"name": "conv0", "slices": {"rows": 2}, "tile": {"out_rows": 8}}  # alone: 7 rows each
+
+    bundle = cnnc.compile(net.model(), "mesh3x2", tmp_path, mapping={"layers": [pin]})
+
+    assert [layer.nodes for layer in cnnc.verify(bundle).measured.layers] == [("conv0", "maxpool1")]

@@ -8,8 +8,8 @@ from grammars.errors import BundleError
 from grammars.expr import OPERATORS, Binary, Var, apply, slope
 from grammars.master import Config, parse_master
 from grammars.packets import decode, encode
-from grammars.program import parse_program
-from grammars.target import load_target
+from grammars.program_parser import parse_program
+from grammars.target_file import load_target
 
 TREES = st.recursive(
     st.integers(-3, 5) | st.sampled_from([Var("a"), Var("b")]),
@@ -95,10 +95,8 @@ def test_a_configuration_packet_has_the_documented_flits():
 def test_configurations_of_any_length_decode_to_themselves(values, packet_flits, flit_bits):
     target = load_target("mesh5x5", {"noc.packet_flits": packet_flits, "noc.flit_bits": flit_bits})
     params = {f"v{at}": value for at, value in enumerate(values)}
-    configs, signatures = (
-        (Config(0, (4, 3), "p", params), Config(1, (1, 0), "p", params)),
-        {"p": list(params)},
-    )
+    configs = (Config(0, (4, 3), "p", params), Config(1, (1, 0), "p", params))
+    signatures = {"p": list(params)}
     data = encode(configs, signatures, target)
 
     assert decode(data, signatures, target) == configs

@@ -1,7 +1,7 @@
 import pytest
 
 from grammars.errors import InputError
-from grammars.target import load_target, parse_overrides
+from grammars.target_file import load_target, parse_overrides, to_toml
 
 
 @pytest.mark.parametrize(
@@ -22,7 +22,7 @@ def test_fewer_cores_take_the_positions_nearest_the_dram():
 
 def test_a_printed_target_reads_back_and_its_derived_fields_still_follow(tmp_path):
     path = tmp_path / "mine.toml"
-    path.write_text(load_target("mesh4x4", {"noc.peer_access": True}).to_toml())
+    path.write_text(to_toml(load_target("mesh4x4", {"noc.peer_access": True})))
 
     wide = load_target(path, {"core.p_ox": 32})
 

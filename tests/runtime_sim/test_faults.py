@@ -126,3 +126,18 @@ def test_signals_both_ways_let_a_buffer_be_shared_and_reused():
     """
 
     assert run_programs(owner, reader, **PEERS)[1].sram[1, :3].tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    "text", ["acc_shift sram=2000000000, lanes=0", "fill sram=-5, words=0, runs=2000000000"]
+)
+def test_an_instruction_on_no_words_touches_none(text):
+    assert not run_programs(text)[1].sram.any()
+
+
+def test_a_peer_may_write_between_the_lines_that_a_core_reads():
+    owner = NEST.format(line="999 * c", weights=1, tap=0)
+
+    run, _ = run_programs(owner, "dma_put core=0, sram=0, remote=500, words=4", **PEERS)
+
+    assert run.layer.macs == 6

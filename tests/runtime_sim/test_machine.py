@@ -99,19 +99,15 @@ def test_a_narrow_bus_or_dmani_buffer_slows_a_transfer_to_its_own_rate(narrow):
 
 
 def test_reads_and_writes_share_one_bus():
-    read, write = (
-        "dma_load sram=0, dram=0, words=15200\nwait",
-        "dma_store sram=0, dram=0, words=15200",
-    )
+    read = "dma_load sram=0, dram=0, words=15200\nwait"
+    write = "dma_store sram=0, dram=0, words=15200"
 
     assert cycles_of(*[read] * 4, *[write] * 3, target="mesh3x3") >= 7 * 15200 / 8
 
 
 def test_a_write_goes_before_the_reads_that_are_waiting():
-    read, write = (
-        "dma_load sram=0, dram=0, words=15200\nwait",
-        "dma_store sram=0, dram=0, words=15200\nwait",
-    )
+    read = "dma_load sram=0, dram=0, words=15200\nwait"
+    write = "dma_store sram=0, dram=0, words=15200\nwait"
     writer, *readers = run_programs(write, *[read] * 6, target="mesh3x3")[0].layer.monitors.cores
 
     assert writer.waiting < 0.5 * min(reader.waiting for reader in readers)

@@ -33,10 +33,8 @@ def test_summed_nests_and_timing_alone_match_running_every_line_on_real_words(tm
     summed, stepped = random_memory(contents), random_memory(contents)
 
     for step in contents.manifest.mesh_steps:
-        slow, fast = (
-            run_step(contents, step, stepped, sum_nests=False),
-            run_step(contents, step, summed),
-        )
+        slow = run_step(contents, step, stepped, sum_nests=False)
+        fast = run_step(contents, step, summed)
 
         assert slow.layer == fast.layer == run_step(contents, step).layer
         assert slow.saturations == fast.saturations

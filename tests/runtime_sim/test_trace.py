@@ -30,10 +30,8 @@ def microseconds(events, kind):
 def test_a_trace_of_one_layer_adds_up_to_its_monitors(tinynet, tmp_path):
     (layer,) = cnnc.simulate(tinynet, layers=["conv2"], trace=tmp_path / "trace.json").layers
 
-    tracks, core = (
-        tracks_of(json.loads((tmp_path / "trace.json").read_text())),
-        layer.monitors.cores[0],
-    )
+    tracks = tracks_of(json.loads((tmp_path / "trace.json").read_text()))
+    core = layer.monitors.cores[0]
     assert [event["name"] for event in tracks["layers"]] == ["conv2"]
     assert microseconds(tracks["core 0 (1, 0)"], "compute") == pytest.approx(core.computing / 500)
     assert microseconds(tracks["core 0 (1, 0)"], "wait") == pytest.approx(core.waiting / 500)

@@ -7,8 +7,8 @@ import numpy as np
 from grammars.bundle import Contents
 from grammars.manifest import Manifest, MeshStep, Tensor
 from grammars.master import Config
-from grammars.program import parse_program
-from grammars.target import load_target
+from grammars.program_parser import parse_program
+from grammars.target_file import load_target
 from runtime_sim.power_on import Memory
 from runtime_sim.step import run_step
 
