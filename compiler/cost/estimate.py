@@ -4,10 +4,12 @@ It has the causes of the accurate prediction, with averages in place of each tra
 to find the few plans that deserve that prediction.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, reduce
 from math import prod
-from typing import Any
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from compiler.cost.compute import ComputeCost, compute_cost
 from compiler.cost.predict import routers_between
 from compiler.ir.cadence import Cadence, pick
 from compiler.ir.layers import Kind
-from compiler.ir.plans import Grid, Homes, Local, Spread
+from compiler.ir.plans import Grid, Home, Homes, Local, Spread
 from compiler.ir.work import Layout, Role, ceil_div
 from grammars.energy import Activity
 from grammars.packets import OVERHEAD_FLITS, REQUEST_FLITS, packet_words
@@ -23,6 +25,7 @@ from grammars.target import Target
 
 _SLACK_WEIGHT = 0.03  # of two plans with one bottleneck, prefer that with more slack elsewhere
 _CONFIG_FLITS = 12
+_LEDGERS_KEPT = 64  # one tensor's costs recur in every combination of the others' homes
 
 
 @dataclass(frozen=True)
@@ -35,22 +38,27 @@ class _Flow:
     run: Any = 1  # words in a row
 
 
-class _Ledger:
+class _Ledger(NamedTuple):
     """NoC cycles of each resource: in all, and in the parts that nothing overlaps."""
 
-    def __init__(self) -> None:
-        self.read_port: Any = 0.0  # of the DRAM interface
-        self.write_port: Any = 0.0
-        self.bus: Any = 0.0
-        self.dmani: Any = 0.0  # of one core
-        self.peer_ports: Any = 0.0
-        self.copying: Any = 0.0
-        self.lag: Any = 0.0
-        self.exposed_bus: Any = 0.0
-        self.exposed_dmani: Any = 0.0
-        self.dram_words: Any = 0.0
-        self.sram_words: Any = 0.0
-        self.flits: Any = 0.0
+    read_port: Any = 0  # of the DRAM interface
+    write_port: Any = 0
+    bus: Any = 0
+    dmani: Any = 0  # of one core
+    peer_ports: Any = 0
+    copying: Any = 0  # core cycles
+    lag: Any = 0
+    exposed_bus: Any = 0
+    exposed_dmani: Any = 0
+    dram_words: Any = 0
+    sram_words: Any = 0
+    flits: Any = 0
+
+
+def _total(amounts: Iterable[Any]) -> Any:
+    """Most entries are a plain 0, and adding that to an array takes as long as any addition."""
+    terms = [amount for amount in amounts if not isinstance(amount, int) or amount]
+    return reduce(add, terms) if terms else 0
 
 
 class Estimator:
@@ -172,7 +180,11 @@ class Estimator:
             )
         return flows
 
-    def _book(self, ledger: _Ledger, role: Role, home: Spread | None, forwarded: bool) -> None:
+    def _copied(self, flow: _Flow) -> _Ledger:
+        cycles = 2 * flow.words / self.target.core.sram_words_per_cycle + flow.transfers / 2
+        return _Ledger(copying=cycles / self.cores, sram_words=2 * flow.words)
+
+    def _sent(self, role: Role, home: Spread | None, forwarded: bool) -> _Ledger:
         flow, target, noc = self.flows[role], self.target, self.target.noc
         transfers = flow.transfers * (1 + (flow.run - 1) / home.pixels) if home else flow.transfers
         packets = transfers * np.ceil(flow.words / transfers / packet_words(noc))
@@ -181,46 +193,42 @@ class Estimator:
         own = port / self.cores
         if role != Role.OFMAP:
             routers = self.peer_routers if home or forwarded else self.dram_routers
-            own = (
-                own
-                + packets
-                * (2 * routers * (noc.setup_cycles + 1) + REQUEST_FLITS - noc.setup_cycles)
-                / self.cores
-            )
-        ledger.dmani += own
-        ledger.exposed_dmani += own * flow.exposed
-        ledger.flits += flits
-        ledger.sram_words += flow.words
+            round_trip = 2 * routers * (noc.setup_cycles + 1) + REQUEST_FLITS - noc.setup_cycles
+            own = own + packets * round_trip / self.cores
+        ledger = _Ledger(
+            dmani=own, exposed_dmani=own * flow.exposed, flits=flits, sram_words=flow.words
+        )
         if home:
             view = self.work.view(role)
             owners = ceil_div(view.height * view.width, home.pixels)
-            ledger.peer_ports += port / min(owners, 2 * min(target.mesh.width, target.mesh.height))
-            return
+            links = min(owners, 2 * min(target.mesh.width, target.mesh.height))
+            return ledger._replace(peer_ports=port / links)
         share = 1 / self.sharers(role) if forwarded else 1
         if forwarded:
-            ledger.peer_ports += 2 * port / self.cores
-            ledger.lag += (np.floor(np.log2(self.sharers(role))) + 0.5) * 1.5 * own * flow.exposed
+            levels = np.floor(np.log2(self.sharers(role))) + 0.5
+            ledger = ledger._replace(
+                peer_ports=2 * port / self.cores, lag=levels * 1.5 * own * flow.exposed
+            )
         busy = share * np.maximum(port, flits * target.dram_flit_cycles)
-        if role == Role.OFMAP:
-            ledger.write_port += busy
-        else:
-            ledger.read_port += busy
-            ledger.write_port += share * packets * (REQUEST_FLITS + noc.setup_cycles)
-        ledger.bus += share * flits * target.dram_flit_cycles
-        ledger.exposed_bus += busy * flow.exposed
-        ledger.dram_words += share * flow.words
+        requests = share * packets * (REQUEST_FLITS + noc.setup_cycles)
+        return ledger._replace(
+            read_port=0 if role == Role.OFMAP else busy,
+            write_port=busy if role == Role.OFMAP else requests,
+            bus=share * flits * target.dram_flit_cycles,
+            exposed_bus=busy * flow.exposed,
+            dram_words=share * flow.words,
+        )
+
+    @lru_cache(maxsize=_LEDGERS_KEPT)  # noqa: B019 (the bound keeps old estimators from piling up)
+    def _ledger(self, role: Role, home: Home, forwarded: bool) -> _Ledger:
+        if isinstance(home, Local):
+            return self._copied(self.flows[role])
+        return self._sent(role, home, forwarded)
 
     def estimate(self, homes: Homes, forward: tuple[Role, ...]) -> Activity:
-        target, ledger = self.target, _Ledger()
-        for role, flow in self.flows.items():
-            home = homes.of(role)
-            if isinstance(home, Local):
-                ledger.copying += (
-                    2 * flow.words / target.core.sram_words_per_cycle + flow.transfers / 2
-                ) / self.cores
-                ledger.sram_words += 2 * flow.words
-            else:
-                self._book(ledger, role, home, role in forward)
+        target = self.target
+        entries = (self._ledger(role, homes.of(role), role in forward) for role in self.flows)
+        ledger = _Ledger(*map(_total, zip(*entries, strict=True)))
         computing = (self.compute.cycles + ledger.copying) * target.clock_ratio
         last_step = computing / self.cadence.steps
         limits = (
