@@ -150,9 +150,9 @@ def compile_graph(
     nests = _Nests(target)
 
     network = lower(graph, conv_only)
-    network = with_channel_scales(
-        network, uneven_layers(graph, network) if uneven is None else uneven
-    )
+    if uneven is None:
+        uneven = () if graph.missing else uneven_layers(network)
+    network = with_channel_scales(network, uneven)
     network, tasks = _map(network, goal, pins, nests)
     order = _in_order(network, tasks)
     dram = place_dram(network, order, target.core)

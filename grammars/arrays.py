@@ -77,6 +77,11 @@ def exact_inputs(arrays: Arrays, ports: Sequence[Port]) -> dict[str, Array]:
     return inputs
 
 
+def distinct(array: Array) -> Array:
+    """An array without the copies that broadcasting made."""
+    return array[(..., *(slice(None) if stride else slice(1) for stride in array.strides))]
+
+
 def to_words(values: Array, fraction_bits: int) -> tuple[Array, int]:
     """Floats as 16-bit fixed point, and how many of them did not fit."""
     with np.errstate(over="ignore"):

@@ -77,15 +77,12 @@ class Model:
             if name in graph.shapes and value.size > _WEIGHT_SIZE
         }
         stripped = replace(graph, placeholders=graph.placeholders | weights).to_onnx()
-        digest = hashlib.sha256(
-            path.read_bytes() + json.dumps([port.shape for port in graph.inputs]).encode()
-        )
-        return Model(
-            digest.hexdigest(),
-            stripped.SerializeToString(),
-            tuple(port.name for port in graph.inputs),
-            frozenset(uneven_layers(graph, lower(graph, False))),
-        )
+        uneven = frozenset(() if graph.missing else uneven_layers(lower(graph, False)))
+        digest = hashlib.sha256(path.read_bytes())
+        digest.update(json.dumps([port.shape for port in graph.inputs]).encode())
+        digest.update("\n".join(sorted(uneven)).encode())  # external weights are not in the file
+        inputs = tuple(port.name for port in graph.inputs)
+        return Model(digest.hexdigest(), stripped.SerializeToString(), inputs, uneven)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from onnx import NodeProto, helper, numpy_helper
 
 from compiler.frontend.load import MAX_MODEL_BYTES
 from compiler.ir.layers import Shape
-from grammars.arrays import Array, Arrays
+from grammars.arrays import Array, Arrays, distinct
 from grammars.errors import InputError
 from grammars.manifest import Port
 from grammars.onnx_tools import IR_VERSION, evaluate_each, reads
@@ -37,11 +37,6 @@ def attribute(node: NodeProto, name: str, default: Any = None) -> Any:
 def input_of(node: NodeProto, index: int) -> str:
     """The name of an optional input, or an empty string."""
     return node.input[index] if index < len(node.input) else ""
-
-
-def distinct(array: Array) -> Array:
-    """An array without the copies that broadcasting made."""
-    return array[(..., *(slice(None) if stride else slice(1) for stride in array.strides))]
 
 
 class Names:

@@ -9,10 +9,11 @@ import numpy as np
 from onnx import NodeProto
 
 from compiler.frontend import folds
-from compiler.frontend.graph import Graph, attribute, distinct, input_of, operator, tensor_names
+from compiler.frontend.graph import Graph, attribute, input_of, operator, tensor_names
 from compiler.frontend.operators import LOWERINGS, StaysOnHost, elementwise, new_layer
 from compiler.frontend.propagate import RESHAPES
 from compiler.ir.layers import Alias, Host, Kind, Layer, Network, Weights
+from grammars.arrays import distinct
 from grammars.errors import InputError
 from grammars.manifest import HostNode
 from grammars.onnx_tools import reads

@@ -10,13 +10,13 @@ import numpy as np
 import onnx
 from onnx import NodeProto, TensorProto, helper, inliner, numpy_helper, version_converter
 
-from compiler.frontend.graph import Graph, Names, distinct
+from compiler.frontend.graph import Graph, Names
 from compiler.frontend.inputs import ports, weight_inputs
 from compiler.frontend.load import check_size, missing_shape, read_tensor
 from compiler.frontend.propagate import Propagator, placeholder
 from compiler.frontend.transposes import cancel_transposes
 from compiler.ir.layers import Shape
-from grammars.arrays import Array
+from grammars.arrays import Array, distinct
 from grammars.errors import InputError
 from grammars.onnx_tools import evaluate, reads, subgraphs
 

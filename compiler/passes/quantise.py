@@ -6,9 +6,8 @@ from math import floor, isfinite, log2
 
 import numpy as np
 
-from compiler.frontend.graph import Graph, distinct
 from compiler.ir.layers import Host, Kind, Layer, Network, Weights
-from grammars.arrays import Array, to_words
+from grammars.arrays import Array, distinct, to_words
 from grammars.isa import SHIFT_MAX, SHIFT_MIN, WORD_MAX, WORD_MIN
 from grammars.target import Core
 
@@ -63,10 +62,8 @@ def _largest_weights(weights: Weights) -> Array:
     return np.asarray(largest * np.abs(weights.scale))
 
 
-def uneven_layers(graph: Graph, network: Network) -> set[str]:
+def uneven_layers(network: Network) -> set[str]:
     """Those in which a few channels' weights would leave the others too few bits."""
-    if graph.missing:
-        return set()
     largest = {
         layer.name: _largest_weights(layer.weights) for layer in network.layers if layer.weights
     }

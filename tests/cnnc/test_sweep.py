@@ -13,7 +13,8 @@ import pytest
 from distributed import Client
 
 import cnnc
-from tests.support.models import MODELS, one_conv
+from cnnc.sweep.job import Model
+from tests.support.models import MODELS, Net, one_conv
 
 SWEEP = """
 models = ["tinynet.onnx"]
@@ -180,6 +181,23 @@ def test_a_local_cluster_runs_explicit_points_and_keeps_formulas_as_text(cli):
     good, bad = csv.DictReader(Path("build/s/results.csv").read_text().splitlines())
     assert (good["model"], good["layer"], good["mode"]) == ("'@m.onnx", "'=SUM(A1:A9)", "predict")
     assert "core.p_ox" in bad["error"]
+
+
+def test_external_weights_that_change_the_mapping_make_a_new_point(tmp_path):
+    def save(gain):
+        net = Net(x=(1, 4, 8, 8))
+        filters = net.random(8, 4, 3, 3)
+        filters[0] *= gain
+        net.add("Conv", "x", filters)
+        path = tmp_path / str(gain) / "m.onnx"
+        path.parent.mkdir()
+        onnx.save(net.model(), path, save_as_external_data=True, location="weights.bin")
+        return path
+
+    even, uneven = save(1), save(1000)
+
+    assert even.read_bytes() == uneven.read_bytes()
+    assert Model.read(even, {}).digest != Model.read(uneven, {}).digest
 
 
 @pytest.mark.parametrize(
