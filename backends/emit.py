@@ -7,7 +7,8 @@ from pathlib import Path
 from backends.atomic import Chunks, write_folder
 from backends.dram_image import layer_image
 from backends.manifest import build_manifest
-from backends.mapping_file import build_mapping, mapping_text
+from backends.mapping_entries import build_mapping
+from backends.mapping_file import mapping_text
 from backends.render import program_name, render_header, render_master, render_program
 from compiler.driver import Compiled, Step
 from grammars import bundle

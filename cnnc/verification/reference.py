@@ -57,8 +57,15 @@ def _accumulate(
                                 sums[y, x, o] = min(max(total, -INT32), INT32 - 1)
 
 
-def _convolve(geometry: Geometry, padded: Array, filters: Array, start: Array, numerics: Numerics,
-              psum_channels: int, psum_limit: int) -> Array:  # fmt: skip
+def _convolve(
+    geometry: Geometry,
+    padded: Array,
+    filters: Array,
+    start: Array,
+    numerics: Numerics,
+    psum_channels: int,
+    psum_limit: int,
+) -> Array:
     rows = geometry.rows
     columns = geometry.columns
     inputs = geometry.in_channels

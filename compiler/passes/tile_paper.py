@@ -136,8 +136,15 @@ def _load_weights(
             b.add(Move(True, Role.BIASES, Var("biases"), 0, column=column, words=words))
 
 
-def _slice(b: Builder, geometry: Geometry, tile: Tile, core: Core, group: Expr,
-           channels: tuple[Expr, Expr], columns: tuple[Expr, Expr]) -> None:  # fmt: skip
+def _slice(
+    b: Builder,
+    geometry: Geometry,
+    tile: Tile,
+    core: Core,
+    group: Expr,
+    channels: tuple[Expr, Expr],
+    columns: tuple[Expr, Expr],
+) -> None:
     total = geometry.in_channels
     with (
         b.tiles("channel", "channels", channels, tile.out_channels) as (channel, count),

@@ -34,8 +34,16 @@ def multiply_row(row: Array, line: Array, weight: int) -> int:
 
 
 @jit
-def multiply(core: Record, mac: Record, regs: Array, block: Array, line: Array, sram: Array,
-             weights: int, tap: int) -> None:  # fmt: skip
+def multiply(
+    core: Record,
+    mac: Record,
+    regs: Array,
+    block: Array,
+    line: Array,
+    sram: Array,
+    weights: int,
+    tap: int,
+) -> None:
     """One `mac`. The last lanes of the line buffer stand for the operand register."""
     lanes, first_row, row_stride = regs[mac.lanes], regs[mac.row], regs[mac.row_stride]
     operand = line[len(line) - lanes :]
