@@ -22,6 +22,7 @@ OUTPUT = HERE.parent / "build" / "reproduce"
 NAMES = {"vgg16": "VGG-16", "alexnet": "AlexNet"}
 MESH_CORES = {"mesh3x1": 1, "mesh2x2": 2, "mesh3x2": 4, "mesh3x3": 7, "mesh4x4": 14, "mesh5x5": 23}
 CORES = [2, 4, 7, 14, 23]
+SPLIT = ("mesh.cores", "core.p_ox", "core.p_of")
 REPEATS = ("conv3_3", "conv4_3", "conv5_2", "conv5_3")  # VGG-16 layers shaped like the one before
 
 Study = dict[tuple[Any, ...], dict[str, LayerRow]]  # by model and settings, then by layer
@@ -100,14 +101,14 @@ def one_core() -> Iterator[Claim]:
     }
     worst = sorted(extra, key=extra.__getitem__, reverse=True)[:5]
     yield (
-        "The layers that cost that energy",
+        "VGG-16: the layers where min-dram costs more energy",
         "4_2 and 4_3",
         ", ".join(f"{n.removeprefix('conv')} {extra[n] / 1e9:+.1f} mJ" for n in worst),
     )
 
 
 def constant_capacity() -> Iterator[Claim]:
-    runs = study("constant_capacity", "mesh.cores", "core.p_ox", "core.p_of")
+    runs = study("constant_capacity", *SPLIT)
     labels = {key: f"{key[1]} of {key[2]}×{key[3]}" for key in runs}
     layers = [name for name in next(iter(runs.values())) if name not in REPEATS]
     with figure(11, 4) as drawing:
@@ -122,18 +123,23 @@ def constant_capacity() -> Iterator[Claim]:
         plain_log_ticks(axes.yaxis)
         axes.legend(title="VGG-16 layer", loc="upper left", bbox_to_anchor=(1, 1))
         save_png(drawing, OUTPUT / "constant_capacity.png")
-    ranking = sorted(runs, key=lambda key: total(runs[key], "seconds"))
-    wins = Counter(min(runs, key=lambda key: runs[key][name].seconds) for name in layers)
-    yield (
-        "The split that is fastest for most layers",
-        "16 of 16×8",
-        ", ".join(f"{labels[key]}: {n}" for key, n in wins.most_common()),
-    )
-    yield (
-        "All of VGG-16, fastest split first",
-        "not given",
-        ", ".join(f"{labels[key]}: {1e3 * total(runs[key], 'seconds'):.1f} ms" for key in ranking),
-    )
+    for condition, published, splits in (
+        ("1 MB in total", "16 of 16×8", runs),
+        ("4096·P_ox words each", "", study("default_sram", *SPLIT)),
+    ):
+        seconds = {key: total(rows, "seconds") for key, rows in splits.items()}
+        wins = Counter(min(splits, key=lambda key: splits[key][name].seconds) for name in layers)
+        yield (
+            f"Fastest split for each shape of layer, SRAM of {condition}",
+            published,
+            ", ".join(f"{labels[key]}: {n}" for key, n in wins.most_common()),
+        )
+        fastest = sorted(seconds, key=seconds.__getitem__)[:4]
+        yield (
+            "... and the four fastest for all of VGG-16",
+            "",
+            ", ".join(f"{labels[key]}: {1e3 * seconds[key]:.1f} ms" for key in fastest),
+        )
 
 
 def scaling() -> Iterator[Claim]:
