@@ -15,7 +15,7 @@ from pydantic import Field
 from backends.emit import write_bundle
 from backends.mapping_file import LayerMapping, read_mapping
 from compiler.driver import compile_graph
-from compiler.frontend.load import read_model
+from compiler.frontend.load import read_model, read_tensor
 from compiler.frontend.lower import lower
 from compiler.frontend.normalise import normalise
 from compiler.ir.layers import Shape
@@ -80,7 +80,9 @@ class Model:
         uneven = frozenset(() if graph.missing else uneven_layers(lower(graph, False)))
         digest = hashlib.sha256(path.read_bytes())
         digest.update(json.dumps([port.shape for port in graph.inputs]).encode())
-        digest.update("\n".join(sorted(uneven)).encode())  # external weights are not in the file
+        for tensor in source.graph.initializer:
+            if tensor.external_data and (value := read_tensor(tensor, path)) is not None:
+                digest.update(value.tobytes())
         inputs = tuple(port.name for port in graph.inputs)
         return Model(digest.hexdigest(), stripped.SerializeToString(), inputs, uneven)
 

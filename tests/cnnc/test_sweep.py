@@ -183,7 +183,7 @@ def test_a_local_cluster_runs_explicit_points_and_keeps_formulas_as_text(cli):
     assert "core.p_ox" in bad["error"]
 
 
-def test_external_weights_that_change_the_mapping_make_a_new_point(tmp_path):
+def test_new_external_weights_make_a_new_point(tmp_path):
     def save(gain):
         net = Net(x=(1, 4, 8, 8))
         filters = net.random(8, 4, 3, 3)
