@@ -8,7 +8,7 @@ from pathlib import Path
 
 import cnnc
 from backends.mapping_file import read_mapping
-from cnnc import units
+from grammars import units
 from grammars.bundle import read_manifest
 
 MODELS = Path(__file__).parents[1] / "models"

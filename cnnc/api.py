@@ -9,6 +9,8 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
+
 from cnnc.verification import DEFAULT_TOLERANCE
 from cnnc.verification.result import Verification
 from grammars.arrays import Array, Arrays, read_arrays
@@ -16,6 +18,7 @@ from grammars.bundle import read_bundle, read_manifest
 from grammars.errors import InputError, suggest
 from grammars.manifest import Manifest, MeshStep, Port
 from grammars.results import Performance
+from grammars.target import Target
 from grammars.target_file import load_target
 
 if TYPE_CHECKING:
@@ -71,6 +74,17 @@ def _arrays(source: Arrays | PathLike, ports: Sequence[Port]) -> Arrays:
     return source
 
 
+def _machine(target: PathLike, overrides: Mapping[str, object]) -> Target:
+    plain = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in overrides.items()
+    }
+    machine = load_target(os.fspath(target), plain)
+    if machine.dram.bits_per_cycle > machine.noc.flit_bits:
+        log.warning("dram.bits_per_cycle gains nothing past noc.flit_bits; widen the flits too")
+    return machine
+
+
 def compile(
     model: "PathLike | onnx.ModelProto",
     target: PathLike = "mesh5x5",
@@ -96,7 +110,7 @@ def compile(
     from compiler.mapping.goal import Goal, Objective, Strategy
     from compiler.mapping.pins import read_pins
 
-    machine = load_target(os.fspath(target), overrides)
+    machine = _machine(target, overrides or {})
     goal = Goal(
         _named(Strategy, strategy), _named(Objective, objective), max_seconds, max_energy_pj
     )

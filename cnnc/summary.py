@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from backends.mapping_file import LayerMapping, MappingFile
-from cnnc import units
+from grammars import units
 from grammars.results import LayerResult, Performance
 from grammars.target import Target
 

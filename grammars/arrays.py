@@ -68,11 +68,19 @@ def as_inputs(arrays: Arrays, ports: Sequence[Port]) -> dict[str, Array]:
     return inputs
 
 
+def _reshaping_hint(shape: tuple[int, ...], port: Port) -> str:
+    if shape == port.shape[1:]:
+        return "add the batch axis: array[None]"
+    if sorted(shape) == sorted(port.shape):
+        return "transpose the array to the model's order of axes"
+    return "resize it, or compile with --input-shape for another batch or dynamic size"
+
+
 def exact_inputs(arrays: Arrays, ports: Sequence[Port]) -> dict[str, Array]:
     inputs = as_inputs(arrays, ports)
     for port in ports:
         if (shape := inputs[port.name].shape) != port.shape:
-            hint = "compile with --input-shape for another batch or size"
+            hint = _reshaping_hint(shape, port)
             raise InputError(f"input {port.name!r} has the shape {shape}, not {port.shape}", hint)
     return inputs
 

@@ -62,6 +62,7 @@ class Contents:
 def read_manifest(folder: Path) -> Manifest:
     if not has_member(folder, MANIFEST):
         cause = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
+        cause = "it is a file" if folder.is_file() else cause
         hint = "make one with: cnnc MODEL.onnx --target mesh5x5 -o DIR"
         raise BundleError(f"{folder} is not a bundle: {cause}", hint)
     return manifest_in(member(folder, MANIFEST))

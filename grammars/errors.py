@@ -41,6 +41,8 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     known = list(choices)
     if nearest := difflib.get_close_matches(word, known, n=1):
         return f"did you mean {nearest[0]!r}?"
+    if not known:
+        return "there are none"
     return "choose from: " + ", ".join(known[:12]) + (", ..." if len(known) > 12 else "")
 
 

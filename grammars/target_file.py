@@ -54,13 +54,15 @@ def _given_fields(source: str | Path) -> dict[str, object]:
         return {"mesh.width": int(size[1]), "mesh.height": int(size[2])}
     path = Path(source)
     if path.suffix != ".toml" and not path.exists():
-        hint = suggest(str(source), PRESETS) + " Any meshWxH or a TOML file will do."
+        hint = suggest(str(source), PRESETS) + " (any meshWxH or a TOML file will do)"
         raise InputError(f"unknown target {str(source)!r}", hint)
     sections = read_toml(path)
     version = sections.pop("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         message = f"{path} has format version {version!r}; this cnnc reads {FORMAT_VERSION}"
-        raise InputError(message, "upgrade cnnc")
+        is_newer = isinstance(version, int) and version > FORMAT_VERSION
+        hint = "upgrade cnnc" if is_newer else f"write format_version = {FORMAT_VERSION}"
+        raise InputError(message, hint)
     if not sections:
         raise InputError(f"{path} describes no target", "start from: cnnc targets mesh5x5")
     return dotted(sections)
@@ -74,6 +76,13 @@ def load_target(source: str | Path, overrides: Mapping[str, object] | None = Non
         title, field = name.split(".")
         sections.setdefault(title, {})[field] = value
     return validate(Target, sections, f"target {source}")
+
+
+def changed_settings(target: Target) -> list[str]:
+    """`section.field=value` wherever a target differs from the `meshWxH` of its size."""
+    preset = dotted(load_target(target.name).model_dump())
+    fields = dotted(target.model_dump())
+    return [f"{name}={value}".lower() for name, value in fields.items() if value != preset[name]]
 
 
 def to_toml(target: Target) -> str:

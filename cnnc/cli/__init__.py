@@ -43,4 +43,6 @@ def main() -> None:
         if stop.code == _INTERRUPTED:  # a thread may be deep in the JIT compiler: do not wait
             print("interrupted", file=sys.stderr, flush=True)
             os._exit(_INTERRUPTED)
+        if stop.code == InputError.exit_status and "--json" in sys.argv:  # Typer has said why
+            print(json.dumps({"error": "bad usage", "hint": "see stderr"}))
         raise

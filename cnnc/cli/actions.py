@@ -8,6 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from backends.atomic import replacing
 from backends.mapping_file import MappingFile, read_mapping
 from cnnc import api
@@ -112,7 +114,13 @@ def run(
                 f"output {sequences[0]!r} is a sequence, which .npz cannot hold",
                 "use cnnc.run from Python",
             )
-        write_arrays(file, outputs)
+        if destination.suffix != ".npy":
+            write_arrays(file, outputs)
+        elif len(outputs) == 1:
+            np.save(file, next(iter(outputs.values())), allow_pickle=False)
+        else:
+            message = f"an .npy file holds one array, but there are {len(outputs)} outputs"
+            raise InputError(message, "name an .npz file")
     shapes = {name: array.shape for name, array in outputs.items()}
     if as_json:
         print_json({"output": str(destination), "shapes": shapes})

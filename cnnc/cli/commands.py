@@ -9,9 +9,9 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from cnnc import units
 from cnnc.cli.console import progress, show_notices
 from cnnc.verification import DEFAULT_TOLERANCE
+from grammars import units
 
 COMMANDS = ("compile", "simulate", "run", "verify", "report", "sweep", "traffic", "targets")
 

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from cnnc import units
 from cnnc.cli import tables
 from cnnc.cli.actions import print_json
 from cnnc.cli.console import progress
 from cnnc.sweep.runner import run_sweep
+from grammars import units
 from grammars.errors import InputError
 
 

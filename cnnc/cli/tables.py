@@ -10,11 +10,13 @@ from rich.table import Table
 from rich.text import Text
 
 from backends.mapping_file import MappingFile
-from cnnc import summary, units
+from cnnc import summary
 from cnnc.verification.result import Verification
+from grammars import units
 from grammars.errors import printable
 from grammars.manifest import Manifest
 from grammars.results import Performance
+from grammars.target_file import changed_settings
 
 WIDTH = 100
 _HOST_NAMES_SHOWN = 6
@@ -56,11 +58,12 @@ def show_performance(
 ) -> None:
     target, total = manifest.target, performance.total
     cores = f"{target.mesh.cores} core{'s' * (target.mesh.cores > 1)}"
-    cores += ", peer access" * target.noc.peer_access
     say(
         f"{title}: {manifest.model} on {target.name} ({cores})"
         + (f", strategy {mapping.strategy}" if mapping else "")
     )
+    if settings := changed_settings(target):
+        say(f"With {', '.join(settings)}")
     table(
         summary.Cells._fields,
         (row.cells(target) for row in summary.rows(performance, mapping)),
@@ -120,7 +123,7 @@ def show_verification(result: Verification) -> None:
             if error is None
             else f"{_percent(error)} from ONNX Runtime (relative L2)"
         )
-        say(f"Output {name}: {outcome}")
+        say(f"Output {name!r}: {outcome}")
     say(*(f"FAILED: {failure}" for failure in result.failures))
     if result.passed:
         say(f"Verified{' with seeded weights' * result.seeded_weights}: every layer is bit-exact.")

@@ -6,11 +6,13 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from backends.atomic import replacing
-from cnnc import summary, units
+from cnnc import summary
 from cnnc.report import charts
 from cnnc.report.detail import details
 from cnnc.report.subject import study
+from grammars import units
 from grammars.errors import printable
+from grammars.target_file import changed_settings
 
 
 def write_report(
@@ -35,6 +37,7 @@ def write_report(
         "duration": units.duration,
         "energy": units.energy,
         "count": units.count,
+        "changed_settings": changed_settings,
     }
     page = environment.get_template("report.html.j2").render(
         runs=runs,

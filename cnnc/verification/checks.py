@@ -144,13 +144,16 @@ class _Checker:
             name: relative_error(value, self.floats[name])
             for name, value in self.machine.outputs().items()
         }
+        advice = ""
+        if any(self.machine.saturated.values()) or any(check.saturations for check in self.checks):
+            advice = "; values saturate, so compile with --calibration and inputs like these"
         for name, error in errors.items():
             if error is None and name in self.subject.graph.shapes:
                 self.failures.append(f"output {name!r} differs in shape from ONNX Runtime's")
             if (error or 0) > tolerance:
                 self.failures.append(
-                    f"output {name!r} is {error:.1%} from ONNX Runtime's, "
-                    f"past the tolerance of {tolerance:.1%}"
+                    f"output {name!r} is {error:.3%} from ONNX Runtime's, "
+                    f"past the tolerance of {100 * tolerance:g}%{advice}"
                 )
         return errors
 

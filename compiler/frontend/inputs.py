@@ -68,7 +68,10 @@ def _shape(value: ValueInfoProto, given: Shape | None) -> Shape:
             and all(size in (None, new) for size, new in zip(dims[1:], given[1:], strict=True))
         )
         if not fits or min(given, default=1) < 1:
-            raise InputError(f"input {name!r} has the shape {shown}, which {given} does not fit")
+            raise InputError(
+                f"input {name!r} has the shape {shown}, which {given} does not fit",
+                "only the batch and the sizes shown as ? can be set, to 1 or more",
+            )
         return given
     if dims is None:
         raise InputError(

@@ -4,18 +4,27 @@ from decimal import ROUND_CEILING, Context
 
 from compiler.mapping.goal import Goal
 from grammars.errors import MappingError
+from grammars.units import PICOJOULES, SECONDS, unit_for
 
 _ROUNDING_UP = Context(prec=5, rounding=ROUND_CEILING)  # so that the figure shown is reachable
+
+
+def _asked(value: float, units: dict[str, float]) -> str:
+    unit = unit_for(value, units)
+    return f"{value / units[unit]:g}{unit}"
+
+
+def _reachable(value: float, units: dict[str, float]) -> str:
+    unit = unit_for(value, units)
+    return f"{_ROUNDING_UP.create_decimal(value / units[unit]):f}{unit}"
 
 
 def over_budget(goal: Goal, seconds: float, energy_pj: float) -> MappingError:
     """`seconds` and `energy_pj` are those of the mapping that comes closest."""
     if goal.max_seconds is not None and seconds > goal.max_seconds:
-        asked = f"{goal.max_seconds * 1e3:g}ms"
-        best = f"{_ROUNDING_UP.create_decimal(seconds * 1e3):f}ms"
+        asked, best = _asked(goal.max_seconds, SECONDS), _reachable(seconds, SECONDS)
         return MappingError(f"no mapping meets --max-latency {asked}: the best reachable is {best}")
-    asked = f"{(goal.max_energy_pj or 0) / 1e9:g}mJ"
-    best = f"{_ROUNDING_UP.create_decimal(energy_pj / 1e9):f}mJ"
+    asked, best = _asked(goal.max_energy_pj or 0, PICOJOULES), _reachable(energy_pj, PICOJOULES)
     within = " within --max-latency" if goal.max_seconds is not None else ""
     return MappingError(
         f"no mapping meets --max-energy {asked}: the best reachable{within} is {best}"

@@ -27,6 +27,14 @@ def test_a_model_in_memory_compiles_loads_simulates_runs_and_verifies(tmp_path, 
     assert cnnc.verify(bundle).passed
 
 
+def test_an_override_may_come_from_a_numpy_array(tmp_path):
+    fields = {"mesh.cores": np.int64(1), "noc.peer_access": np.True_}
+
+    bundle = cnnc.compile(one_conv((1, 16, 32, 32), 64).model(), output=tmp_path, overrides=fields)
+
+    assert bundle.predicted.layers[0].active_cores == 1
+
+
 def test_every_error_is_of_one_family_and_survives_pickling(tmp_path):
     with pytest.raises(cnnc.CnncError, match="not a bundle") as failure:
         cnnc.load(tmp_path)

@@ -9,7 +9,7 @@ import numpy as np
 import onnx
 import pytest
 
-from tests.support.models import MODELS, one_conv
+from tests.support.models import MODELS, Net, one_conv
 
 TINYNET = MODELS / "tinynet.onnx"
 
@@ -126,3 +126,50 @@ def test_ctrl_c_stops_a_long_simulation(tinynet):
 
     assert process.returncode == 130
     assert "Traceback" not in errors
+
+
+def test_the_heading_names_the_fields_that_differ_from_the_preset(cli):
+    onnx.save(one_conv().model(), "m.onnx")
+
+    plain = cli("m.onnx")
+    wider = cli("m.onnx", "--set", "dram.bits_per_cycle=128", "--set", "core.p_of=8")
+
+    assert plain.out.splitlines()[1].startswith("layer")
+    assert wider.out.splitlines()[1] == "With dram.bits_per_cycle=128"
+    assert "gains nothing" in wider.err
+
+
+def test_bad_usage_is_one_json_object_too(cli):
+    result = cli(TINYNET, "--bogus", "--json")
+
+    assert (result.status, json.loads(result.out)["error"]) == (2, "bad usage")
+
+
+def test_an_npy_output_is_one_plain_array_or_is_refused(cli):
+    net = Net(x=(1, 4, 8, 8))
+    outputs = [net.conv("x", 4, 2), net.conv("x", 4, 3)]
+    np.save("x.npy", net.feed()["x"])
+    for name, count in (("one", 1), ("two", 2)):
+        onnx.save(net.model(*outputs[:count]), "m.onnx")
+        cli("m.onnx", "-o", name)
+
+    assert cli("run", "one", "--input", "x.npy", "--output", "y.npy").status == 0
+    assert "2 outputs" in cli("run", "two", "--input", "x.npy", "--output", "y.npy").err
+    assert np.load("y.npy").shape == (1, 2, 6, 6)
+
+
+@pytest.mark.parametrize(
+    ("array", "advice"),
+    [
+        (np.ones((3, 64, 64)), "add the batch axis"),
+        (np.ones((1, 64, 64, 3)), "transpose"),
+        (np.random.default_rng(0).integers(0, 256, (1, 3, 64, 64)), "--calibration"),
+    ],
+)
+def test_an_image_in_the_wrong_form_gets_the_advice_that_fits(cli, tinynet, array, advice):
+    np.save("x.npy", array)
+
+    result = cli("verify", tinynet, "--input", "x.npy")
+
+    assert result.status != 0
+    assert advice in result.err

@@ -134,16 +134,16 @@ def test_each_objective_wins_on_its_own_measure(tmp_path):
 @pytest.mark.parametrize(
     ("budget", "objective", "figure", "unit"),
     [
-        ("max_seconds", "min-energy", "seconds", 1e-3),
-        ("max_energy_pj", "min-comp", "energy_pj", 1e9),
+        ("max_seconds", "min-energy", "seconds", 1e-6),
+        ("max_energy_pj", "min-comp", "energy_pj", 1e6),
     ],
 )
 def test_an_impossible_budget_gives_the_best_reachable_value_which_then_works(
     tmp_path, budget, objective, figure, unit
 ):
     with pytest.raises(cnnc.MappingError, match="best reachable") as refusal:
-        compile_tinynet(tmp_path, objective=objective, **{budget: 1e-6 * unit})
-    best = float(re.search(r"is ([\d.]+)m", str(refusal.value))[1]) * unit
+        compile_tinynet(tmp_path, objective=objective, **{budget: 1e-3 * unit})
+    best = float(re.search(r"is ([\d.]+)u", str(refusal.value))[1]) * unit
 
     assert (
         getattr(

@@ -10,8 +10,12 @@ PICOJOULES = {"J": 1e12, "mJ": 1e9, "uJ": 1e6, "nJ": 1e3, "pJ": 1.0}
 _COUNTS = {"G": 1e9, "M": 1e6, "k": 1e3, "": 1.0}
 
 
+def unit_for(value: float, units: dict[str, float]) -> str:
+    return next((name for name, size in units.items() if value >= 0.9995 * size), list(units)[-1])
+
+
 def _scaled(value: float, units: dict[str, float]) -> str:
-    unit = next((name for name, size in units.items() if value >= 0.9995 * size), list(units)[-1])
+    unit = unit_for(value, units)
     return f"{value / units[unit]:{'.3g' if value / units[unit] < 999 else '.0f'}} {unit}".rstrip()
 
 
