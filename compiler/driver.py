@@ -135,6 +135,11 @@ def _dump_passes(task: Task, sram_base: int, target: Target, dump: Dump) -> None
     )
 
 
+def uneven_in(graph: Graph, network: Network) -> set[str]:
+    """The layers that need channel scales. A model without weight data has no scales at all."""
+    return set() if graph.missing else uneven_layers(network)
+
+
 def compile_graph(
     graph: Graph,
     target: Target,
@@ -150,9 +155,7 @@ def compile_graph(
     nests = _Nests(target)
 
     network = lower(graph, conv_only)
-    if uneven is None:
-        uneven = () if graph.missing else uneven_layers(network)
-    network = with_channel_scales(network, uneven)
+    network = with_channel_scales(network, uneven_in(graph, network) if uneven is None else uneven)
     network, tasks = _map(network, goal, pins, nests)
     order = _in_order(network, tasks)
     dram = place_dram(network, order, target.core)

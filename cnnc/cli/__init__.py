@@ -21,11 +21,15 @@ def _arguments(given: list[str]) -> list[str]:
     return ["compile", *given]
 
 
+def _print_json_if_asked(error: CnncError) -> None:
+    if "--json" in sys.argv:
+        print(json.dumps({"error": error.message, "hint": error.hint}))
+
+
 def _fail(error: CnncError) -> int:
     text = "\n".join(map(printable, str(error).split("\n")))
     print(f"error: {text}", file=sys.stderr)
-    if "--json" in sys.argv:
-        print(json.dumps({"error": error.message, "hint": error.hint}))
+    _print_json_if_asked(error)
     return error.exit_status
 
 
@@ -43,6 +47,6 @@ def main() -> None:
         if stop.code == _INTERRUPTED:  # a thread may be deep in the JIT compiler: do not wait
             print("interrupted", file=sys.stderr, flush=True)
             os._exit(_INTERRUPTED)
-        if stop.code == InputError.exit_status and "--json" in sys.argv:  # Typer has said why
-            print(json.dumps({"error": "bad usage", "hint": "see stderr"}))
+        if stop.code == InputError.exit_status:  # Typer has said why
+            _print_json_if_asked(InputError("bad usage", "see stderr"))
         raise

@@ -14,13 +14,12 @@ from pydantic import Field
 
 from backends.emit import write_bundle
 from backends.mapping_file import LayerMapping, read_mapping
-from compiler.driver import compile_graph
+from compiler.driver import compile_graph, uneven_in
 from compiler.frontend.load import read_model, read_tensor
 from compiler.frontend.lower import lower
 from compiler.frontend.normalise import normalise
 from compiler.ir.layers import Shape
 from compiler.mapping.goal import Goal
-from compiler.passes.quantise import uneven_layers
 from grammars.bundle import read_bundle, read_manifest
 from grammars.errors import CnncError
 from grammars.files import Schema
@@ -77,7 +76,7 @@ class Model:
             if name in graph.shapes and value.size > _WEIGHT_SIZE
         }
         stripped = replace(graph, placeholders=graph.placeholders | weights).to_onnx()
-        uneven = frozenset(() if graph.missing else uneven_layers(lower(graph, False)))
+        uneven = frozenset(uneven_in(graph, lower(graph, False)))
         digest = hashlib.sha256(path.read_bytes())
         digest.update(json.dumps([port.shape for port in graph.inputs]).encode())
         for tensor in source.graph.initializer:
