@@ -16,7 +16,10 @@ def _asked(value: float, units: dict[str, float]) -> str:
 
 def _reachable(value: float, units: dict[str, float]) -> str:
     unit = unit_for(value, units)
-    return f"{_ROUNDING_UP.create_decimal(value / units[unit]):f}{unit}"
+    shown = _ROUNDING_UP.create_decimal(value / units[unit])
+    if float(shown) * units[unit] < value:  # read back as a float, it would fall just short
+        shown = _ROUNDING_UP.next_plus(shown)
+    return f"{shown:f}{unit}"
 
 
 def over_budget(goal: Goal, seconds: float, energy_pj: float) -> MappingError:
