@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from grammars.bundle import COMMITTED, MANIFEST, manifest_in
+from grammars.bundle.folder import COMMITTED, MANIFEST, manifest_in
 from grammars.errors import BundleError, InputError
 
 Chunks = Iterable[Any]  # bytes, or anything with the buffer protocol

@@ -6,8 +6,8 @@ import numpy as np
 
 from compiler.ir.layers import Weights
 from compiler.ir.work import Layout
-from compiler.passes.quantise import Numerics, weight_words
-from grammars.arrays import Array
+from compiler.network_passes.quantise import Numerics, weight_words
+from grammars.tooling.arrays import Array
 
 
 def layer_image(weights: Weights, numerics: Numerics, layout: Layout) -> Iterator[Array]:

@@ -11,11 +11,12 @@ from backends.mapping_entries import build_mapping
 from backends.mapping_file import mapping_text
 from backends.render import program_name, render_header, render_master, render_program
 from compiler.driver import Compiled, Step
-from grammars import bundle
-from grammars.arrays import Array, write_arrays
-from grammars.master import Config
-from grammars.packets import encode
-from grammars.target import Mesh
+from grammars.bundle import folder as bundle
+from grammars.bundle.arrays import write_arrays
+from grammars.languages.master import Config
+from grammars.languages.packets import encode
+from grammars.target.machine import Mesh
+from grammars.tooling.arrays import Array
 
 
 def _configs(number: int, step: Step, mesh: Mesh) -> list[Config]:

@@ -6,7 +6,7 @@ from math import prod
 from compiler.driver import Compiled, Step
 from compiler.ir.layers import Shape
 from compiler.ir.plans import Home, Local, feature_maps, widest
-from grammars.manifest import HostStep, Manifest, MeshStep, Piece, Tensor
+from grammars.bundle.manifest import HostStep, Manifest, MeshStep, Piece, Tensor
 
 # The watchdog's limit for a step: generous for edits, yet soon reached by a runaway loop.
 _LIMIT_FACTOR, _LIMIT_CYCLES = 20, 1_000_000

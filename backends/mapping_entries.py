@@ -4,15 +4,15 @@ from itertools import accumulate
 from typing import Any
 
 from backends.mapping_file import Box, HomeName, LayerMapping, MappingFile, PaperCost, Range
-from compiler.cost.bound import lower_bound
 from compiler.driver import Compiled, Step
 from compiler.ir.plans import Home, Local, PaperPlan, cuts_of
-from compiler.mapping.paper import many_core_terms
+from compiler.mapping.paper.search import many_core_terms
 from compiler.mapping.pins import Pin
-from compiler.passes.tile_paper import stitched_boxes
-from compiler.passes.tile_pipelined import boxes
-from grammars.manifest import FORMAT_VERSION, Manifest, MeshStep
-from grammars.results import LayerResult
+from compiler.nest_passes.tile_paper import stitched_boxes
+from compiler.nest_passes.tile_pipelined import boxes
+from compiler.prediction.bound import lower_bound
+from grammars.bundle.manifest import FORMAT_VERSION, Manifest, MeshStep
+from grammars.bundle.results import LayerResult
 
 
 def _home_name(home: Home) -> HomeName:

@@ -6,15 +6,15 @@ from typing import Literal
 
 from pydantic import Field
 
-from compiler.cost.bound import Bound
 from compiler.mapping.goal import Objective, Strategy
 from compiler.mapping.pins import Pin
-from compiler.passes.quantise import Numerics
-from grammars.bundle import MAPPING, member
+from compiler.network_passes.quantise import Numerics
+from compiler.prediction.bound import Bound
+from grammars.bundle.folder import MAPPING, member
+from grammars.bundle.manifest import FORMAT_VERSION, Manifest
+from grammars.bundle.results import LayerResult, Performance
 from grammars.errors import BundleError
-from grammars.files import Schema, read_json, validate
-from grammars.manifest import FORMAT_VERSION, Manifest
-from grammars.results import LayerResult, Performance
+from grammars.tooling.files import Schema, read_json, validate
 
 Range = tuple[int, int]
 HomeName = Literal["dram", "local", "spread"]

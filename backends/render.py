@@ -8,11 +8,11 @@ from functools import cache
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from compiler.driver import Step
+from grammars.bundle.manifest import Manifest, MeshStep
 from grammars.errors import printable
-from grammars.manifest import Manifest, MeshStep
-from grammars.master import Config
-from grammars.packets import CELL_BITS, Signatures, encode
-from grammars.program import Branch, Let, Loop
+from grammars.languages.master import Config
+from grammars.languages.packets import CELL_BITS, Signatures, encode
+from grammars.languages.program import Branch, Let, Loop
 
 
 def c_string(text: str) -> str:

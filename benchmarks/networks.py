@@ -8,8 +8,8 @@ from pathlib import Path
 
 import cnnc
 from backends.mapping_file import read_mapping
-from grammars import units
-from grammars.bundle import read_manifest
+from grammars.bundle.folder import read_manifest
+from grammars.tooling import units
 
 MODELS = Path(__file__).parents[1] / "models"
 NETWORKS = ("alexnet", "vgg16", "resnet50", "mobilenetv2")

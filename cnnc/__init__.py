@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from cnnc.api import Bundle, compile, load, run, simulate, verify
     from cnnc.verification.result import Verification
+    from grammars.bundle.results import LayerResult, Performance, Total
     from grammars.errors import BundleError, CnncError, InputError, MappingError, SimulationError
-    from grammars.results import LayerResult, Performance, Total
 
 __all__ = [
     "Bundle",
@@ -31,7 +31,7 @@ __all__ = [
     "verify",
 ]
 
-_MODULES = ("grammars.errors", "grammars.results", "cnnc.verification.result", "cnnc.api")
+_MODULES = ("grammars.errors", "grammars.bundle.results", "cnnc.verification.result", "cnnc.api")
 
 
 def __getattr__(name: str) -> object:

@@ -13,13 +13,14 @@ import numpy as np
 
 from cnnc.verification import DEFAULT_TOLERANCE
 from cnnc.verification.result import Verification
-from grammars.arrays import Array, Arrays, read_arrays
-from grammars.bundle import read_bundle, read_manifest
+from grammars.bundle.arrays import read_arrays
+from grammars.bundle.folder import read_bundle, read_manifest
+from grammars.bundle.manifest import Manifest, MeshStep, Port
+from grammars.bundle.results import Performance
 from grammars.errors import InputError, suggest
-from grammars.manifest import Manifest, MeshStep, Port
-from grammars.results import Performance
-from grammars.target import Target
-from grammars.target_file import load_target
+from grammars.target.file import load_target
+from grammars.target.machine import Target
+from grammars.tooling.arrays import Array, Arrays
 
 if TYPE_CHECKING:
     import onnx

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from backends.mapping_file import LayerMapping, MappingFile
-from grammars import units
-from grammars.results import LayerResult, Performance
-from grammars.target import Target
+from grammars.bundle.results import LayerResult, Performance
+from grammars.target.machine import Target
+from grammars.tooling import units
 
 
 class Cells(NamedTuple):

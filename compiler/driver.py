@@ -5,29 +5,35 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 
-from compiler.cost.predict import Prediction, predict
-from compiler.frontend.calibrate import calibrate, seeded_samples, split_samples
 from compiler.frontend.graph import Graph
-from compiler.frontend.lower import lower
 from compiler.ir.layers import Host, Network
 from compiler.ir.nest import Nest
 from compiler.ir.plans import Task
 from compiler.ir.printing import describe_network, naive_nest
-from compiler.mapping.best import Predictor, map_best
+from compiler.lowering.lower import lower
+from compiler.mapping.best.search import Predictor, map_best
 from compiler.mapping.budget import over_budget
 from compiler.mapping.goal import Goal, Strategy
-from compiler.mapping.paper import map_paper
+from compiler.mapping.paper.search import map_paper
 from compiler.mapping.pins import Pins, check_pins
-from compiler.passes import pipeline
-from compiler.passes.bind import address_params, numeric_params
-from compiler.passes.fuse import fusable_chains
-from compiler.passes.place_dram import DramMap, place_dram
-from compiler.passes.place_sram import SramMap, place_sram
-from compiler.passes.quantise import Scales, quantise, uneven_layers, unscaled, with_channel_scales
-from grammars.arrays import Arrays
-from grammars.energy import energy_of
-from grammars.parallel import in_threads
-from grammars.target import Target
+from compiler.nest_passes import pipeline
+from compiler.network_passes.bind import address_params, numeric_params
+from compiler.network_passes.calibrate import calibrate, seeded_samples, split_samples
+from compiler.network_passes.fuse import fusable_chains
+from compiler.network_passes.place_dram import DramMap, place_dram
+from compiler.network_passes.place_sram import SramMap, place_sram
+from compiler.network_passes.quantise import (
+    Scales,
+    quantise,
+    uneven_layers,
+    unscaled,
+    with_channel_scales,
+)
+from compiler.prediction.predict import Prediction, predict
+from grammars.target.energy import energy_of
+from grammars.target.machine import Target
+from grammars.tooling.arrays import Arrays
+from grammars.tooling.parallel import in_threads
 
 log = logging.getLogger("cnnc")
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grammars.arrays import Array
-from grammars.expr import OPERATORS, Binary, Expr, Var, less, slope, substitute, variables
-from grammars.program import Block, Branch, Instruction, Let, Loop, Program, Statement
+from grammars.languages.expr import OPERATORS, Binary, Expr, Var, less, slope, substitute, variables
+from grammars.languages.program import Block, Branch, Instruction, Let, Loop, Program, Statement
+from grammars.tooling.arrays import Array
 from runtime_sim.kernel.state import CODE, Op, field_of
 
 Scope = dict[str, int]  # the register of each name

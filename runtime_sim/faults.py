@@ -1,9 +1,9 @@
 """Putting a fault of the kernel into words."""
 
+from grammars.bundle.manifest import MeshStep
 from grammars.errors import SimulationError
-from grammars.isa import INSTRUCTIONS, SIGNAL_DEPTH
-from grammars.manifest import MeshStep
-from grammars.target import Target
+from grammars.languages.isa import INSTRUCTIONS, SIGNAL_DEPTH
+from grammars.target.machine import Target
 from runtime_sim.assembler import Assembly
 from runtime_sim.kernel.state import Fault, Machine, Op, Status, field_of
 

@@ -8,11 +8,11 @@ from typing import Any
 import onnx
 from google.protobuf.message import DecodeError
 
-from grammars.arrays import Array
-from grammars.bundle import MODEL, member
+from grammars.bundle.folder import MODEL, member
+from grammars.bundle.manifest import HostStep
 from grammars.errors import BundleError
-from grammars.manifest import HostStep
-from grammars.onnx_tools import evaluate, reads
+from grammars.tooling.arrays import Array
+from grammars.tooling.onnx_tools import evaluate, reads
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from grammars.arrays import Array, Arrays, exact_inputs, from_words, to_words
-from grammars.bundle import DRAM_IMAGE, Contents, member
+from grammars.bundle.arrays import exact_inputs
+from grammars.bundle.folder import DRAM_IMAGE, Contents, member
+from grammars.bundle.manifest import HostStep, MeshStep, Tensor
+from grammars.bundle.words import from_words, to_words
 from grammars.errors import BundleError
-from grammars.manifest import HostStep, MeshStep, Tensor
+from grammars.tooling.arrays import Array, Arrays
 from runtime_sim.host import HostModel
 from runtime_sim.power_on import Memory
 from runtime_sim.step import StepRun, run_step

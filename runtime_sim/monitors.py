@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from grammars.energy import Activity
-from grammars.manifest import MeshStep
-from grammars.results import LayerResult
-from grammars.target import Position, Target
+from grammars.bundle.manifest import MeshStep
+from grammars.bundle.results import LayerResult
+from grammars.target.energy import Activity
+from grammars.target.machine import Position, Target
 from runtime_sim.kernel.noc import DIRECTIONS, PORTS, Noc
 from runtime_sim.kernel.state import Machine
 

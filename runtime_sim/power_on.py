@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grammars.arrays import Array
-from grammars.isa import DMA_QUEUE_DEPTH
-from grammars.jit import Record, new_record
-from grammars.manifest import Manifest
-from grammars.master import Config
-from grammars.packets import config_words, packet_words
-from grammars.target import Target
+from grammars.bundle.manifest import Manifest
+from grammars.languages.isa import DMA_QUEUE_DEPTH
+from grammars.languages.master import Config
+from grammars.languages.packets import config_words, packet_words
+from grammars.target.machine import Target
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import Record, new_record
 from runtime_sim.assembler import Assembly
 from runtime_sim.kernel import state
 from runtime_sim.kernel.noc import NONE, TICKS, Noc, build_noc

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from grammars.arrays import Array
-from grammars.bundle import Contents
-from grammars.manifest import MAX_CYCLE_LIMIT, MeshStep
-from grammars.master import Config
+from grammars.bundle.folder import Contents
+from grammars.bundle.manifest import MAX_CYCLE_LIMIT, MeshStep
+from grammars.languages.master import Config
+from grammars.tooling.arrays import Array
 from runtime_sim.assembler import Assembly, assemble
 from runtime_sim.faults import explain
 from runtime_sim.kernel.machine import run

@@ -4,10 +4,10 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 
-from grammars.bundle import Contents
-from grammars.manifest import MeshStep
-from grammars.parallel import in_threads
-from grammars.results import Performance
+from grammars.bundle.folder import Contents
+from grammars.bundle.manifest import MeshStep
+from grammars.bundle.results import Performance
+from grammars.tooling.parallel import in_threads
 from runtime_sim.monitors import MeasuredLayer
 from runtime_sim.step import StepRun, run_step
 from runtime_sim.trace import Trace

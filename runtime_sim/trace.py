@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from grammars.arrays import Array
-from grammars.jit import record
-from grammars.manifest import MeshStep
-from grammars.results import Performance
-from grammars.target import Target
+from grammars.bundle.manifest import MeshStep
+from grammars.bundle.results import Performance
+from grammars.target.machine import Target
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import record
 from runtime_sim.kernel.state import Span
 
 DEFAULT_EVENTS = 200_000

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grammars.arrays import Array
 from grammars.errors import InputError, suggest
-from grammars.target import Target
+from grammars.target.machine import Target
+from grammars.tooling.arrays import Array
 from runtime_sim.kernel.noc import Noc, build_noc
 from runtime_sim.kernel.replay import CURSOR, OFFER, replay
 

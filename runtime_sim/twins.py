@@ -7,11 +7,11 @@ is only added to DRAM addresses, and the DRAM interface is equally fast at all o
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from grammars.bundle import Contents
-from grammars.expr import Binary, Expr, Var, variables
-from grammars.isa import SHIFT_MAX, SHIFT_MIN
-from grammars.manifest import MeshStep
-from grammars.program import Instruction, Let, Loop, Program, walk
+from grammars.bundle.folder import Contents
+from grammars.bundle.manifest import MeshStep
+from grammars.languages.expr import Binary, Expr, Var, variables
+from grammars.languages.isa import SHIFT_MAX, SHIFT_MIN
+from grammars.languages.program import Instruction, Let, Loop, Program, walk
 from runtime_sim.kernel.state import NEVER, Op
 from runtime_sim.monitors import MeasuredLayer
 from runtime_sim.step import StepRun, configs_of

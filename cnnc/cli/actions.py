@@ -16,10 +16,10 @@ from cnnc import api
 from cnnc.cli import tables
 from cnnc.cli.console import progress
 from cnnc.verification.result import Verification
-from grammars.arrays import write_arrays
-from grammars.bundle import read_manifest
+from grammars.bundle.arrays import write_arrays
+from grammars.bundle.folder import read_manifest
+from grammars.bundle.results import Performance
 from grammars.errors import BundleError, InputError, printable
-from grammars.results import Performance
 
 
 def parse_shapes(settings: Sequence[str]) -> dict[str, tuple[int, ...]]:

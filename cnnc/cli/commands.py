@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from cnnc.cli.console import progress, show_notices
 from cnnc.verification import DEFAULT_TOLERANCE
-from grammars import units
+from grammars.tooling import units
 
 COMMANDS = ("compile", "simulate", "run", "verify", "report", "sweep", "traffic", "targets")
 
@@ -112,7 +112,7 @@ def compile_model(
     """
     from cnnc import api
     from cnnc.cli import actions
-    from grammars.target_file import parse_overrides
+    from grammars.target.file import parse_overrides
 
     bundle = api.compile(
         model,
@@ -267,7 +267,7 @@ def traffic(
     Example:
       cnnc traffic --target mesh5x5 --pattern uniform --rate 0.2 --cycles 1000000
     """
-    from grammars.target_file import load_target, parse_overrides
+    from grammars.target.file import load_target, parse_overrides
     from runtime_sim.traffic import run_traffic
 
     with progress("simulating") as tell:
@@ -296,7 +296,7 @@ def targets(
     Example:
       cnnc targets mesh4x4 > mine.toml
     """
-    from grammars.target_file import PRESETS, load_target, parse_overrides, to_toml
+    from grammars.target.file import PRESETS, load_target, parse_overrides, to_toml
 
     overrides = parse_overrides(settings or ())
     if name:

@@ -6,8 +6,8 @@ from cnnc.cli import tables
 from cnnc.cli.actions import print_json
 from cnnc.cli.console import progress
 from cnnc.sweep.runner import run_sweep
-from grammars import units
 from grammars.errors import InputError
+from grammars.tooling import units
 
 
 def sweep_and_show(file: Path, folder: Path, scheduler: str | None, as_json: bool) -> None:

@@ -12,11 +12,11 @@ from rich.text import Text
 from backends.mapping_file import MappingFile
 from cnnc import summary
 from cnnc.verification.result import Verification
-from grammars import units
+from grammars.bundle.manifest import Manifest
+from grammars.bundle.results import Performance
 from grammars.errors import printable
-from grammars.manifest import Manifest
-from grammars.results import Performance
-from grammars.target_file import changed_settings
+from grammars.target.file import changed_settings
+from grammars.tooling import units
 
 WIDTH = 100
 _HOST_NAMES_SHOWN = 6

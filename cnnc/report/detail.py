@@ -6,7 +6,7 @@ from pathlib import Path
 from backends.mapping_file import Box, LayerMapping
 from cnnc.report.subject import Studied
 from grammars.errors import BundleError
-from grammars.files import read_text
+from grammars.tooling.files import read_text
 from runtime_sim.monitors import MeasuredLayer
 from runtime_sim.step import configs_of
 

@@ -10,9 +10,9 @@ from cnnc import summary
 from cnnc.report import charts
 from cnnc.report.detail import details
 from cnnc.report.subject import study
-from grammars import units
 from grammars.errors import printable
-from grammars.target_file import changed_settings
+from grammars.target.file import changed_settings
+from grammars.tooling import units
 
 
 def write_report(

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from backends.mapping_file import MappingFile, read_mapping
-from grammars.bundle import Contents, read_bundle
-from grammars.results import Performance
-from grammars.target import Target
+from grammars.bundle.folder import Contents, read_bundle
+from grammars.bundle.results import Performance
+from grammars.target.machine import Target
 from runtime_sim import timing
 from runtime_sim.monitors import MeasuredLayer
 

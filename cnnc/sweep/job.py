@@ -16,15 +16,15 @@ from backends.emit import write_bundle
 from backends.mapping_file import LayerMapping, read_mapping
 from compiler.driver import compile_graph, uneven_in
 from compiler.frontend.load import read_model, read_tensor
-from compiler.frontend.lower import lower
 from compiler.frontend.normalise import normalise
 from compiler.ir.layers import Shape
+from compiler.lowering.lower import lower
 from compiler.mapping.goal import Goal
-from grammars.bundle import read_bundle, read_manifest
+from grammars.bundle.folder import read_bundle, read_manifest
+from grammars.bundle.results import LayerResult, Total
 from grammars.errors import CnncError
-from grammars.files import Schema
-from grammars.results import LayerResult, Total
-from grammars.target import Target
+from grammars.target.machine import Target
+from grammars.tooling.files import Schema
 from runtime_sim import timing
 
 FORMAT_VERSION = 1

@@ -15,9 +15,9 @@ from cnnc.sweep.results import Result, Results
 from cnnc.sweep.spec import Point, SweepFile, read_sweep
 from compiler.mapping.goal import Goal
 from grammars.errors import CnncError, InputError
-from grammars.files import read_json, validate
-from grammars.parallel import available_cpus
-from grammars.target_file import load_target
+from grammars.target.file import load_target
+from grammars.tooling.files import read_json, validate
+from grammars.tooling.parallel import available_cpus
 
 LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10

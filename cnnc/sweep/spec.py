@@ -11,8 +11,8 @@ from pydantic import BeforeValidator, Field
 
 from compiler.mapping.goal import Objective, Strategy
 from grammars.errors import InputError, suggest
-from grammars.files import Schema, read_toml, validate
-from grammars.target_file import check_field, dotted
+from grammars.target.file import check_field, dotted
+from grammars.tooling.files import Schema, read_toml, validate
 
 MAX_POINTS = 100_000
 

@@ -11,11 +11,12 @@ from cnnc.verification.reference import expected_words
 from cnnc.verification.result import LayerCheck, Verification
 from cnnc.verification.subject import Subject, open_subject
 from compiler.ir.layers import Network
-from grammars.arrays import Array, Arrays, from_words, to_words
-from grammars.bundle import MASTER_FLITS, MASTER_TEXT, Contents, has_member, member
-from grammars.manifest import HostStep, MeshStep
-from grammars.packets import encode
-from grammars.results import LayerResult, Performance
+from grammars.bundle.folder import MASTER_FLITS, MASTER_TEXT, Contents, has_member, member
+from grammars.bundle.manifest import HostStep, MeshStep
+from grammars.bundle.results import LayerResult, Performance
+from grammars.bundle.words import from_words, to_words
+from grammars.languages.packets import encode
+from grammars.tooling.arrays import Array, Arrays
 from runtime_sim.host import HostModel
 from runtime_sim.inference import Inference
 

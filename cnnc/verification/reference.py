@@ -6,9 +6,9 @@ from functools import reduce
 import numpy as np
 
 from compiler.ir.layers import Axis, Geometry, Kind, Layer
-from compiler.passes.quantise import Numerics, weight_words
-from grammars.arrays import Array
-from grammars.jit import kernel
+from compiler.network_passes.quantise import Numerics, weight_words
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import kernel
 
 INT16, INT32 = 1 << 15, 1 << 31
 

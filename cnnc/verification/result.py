@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from grammars.results import Performance
+from grammars.bundle.results import Performance
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,25 @@ import numpy as np
 
 from backends.dram_image import layer_image
 from backends.mapping_file import MappingFile, read_mapping
-from compiler.frontend.calibrate import calibrate, seeded_input, seeded_samples, with_seeded_weights
 from compiler.frontend.graph import Graph
-from compiler.frontend.lower import lower
 from compiler.frontend.normalise import normalise
 from compiler.ir.layers import Layer, Network
 from compiler.ir.work import Layout
+from compiler.lowering.lower import lower
 from compiler.mapping.goal import Strategy
-from compiler.passes.bind import numeric_params
-from compiler.passes.fuse import fusable_chains
-from compiler.passes.quantise import Numerics, quantise, with_channel_scales
-from grammars.arrays import Array, Arrays, exact_inputs, read_arrays
-from grammars.bundle import MODEL, SAMPLE, Contents, member
+from compiler.network_passes.bind import numeric_params
+from compiler.network_passes.calibrate import (
+    calibrate,
+    seeded_input,
+    seeded_samples,
+    with_seeded_weights,
+)
+from compiler.network_passes.fuse import fusable_chains
+from compiler.network_passes.quantise import Numerics, quantise, with_channel_scales
+from grammars.bundle.arrays import exact_inputs, read_arrays
+from grammars.bundle.folder import MODEL, SAMPLE, Contents, member
 from grammars.errors import BundleError
+from grammars.tooling.arrays import Array, Arrays
 from runtime_sim.host import read_model
 from runtime_sim.inference import read_image
 

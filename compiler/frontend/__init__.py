@@ -1,1 +1,1 @@
-"""From an ONNX file to a network of mesh layers and host steps."""
+"""From an ONNX file, as its exporter wrote it, to a graph in normal form."""

@@ -7,8 +7,8 @@ from onnx import NodeProto, TensorProto, helper, numpy_helper
 
 from compiler.frontend.graph import Names, attribute, input_of, operator
 from compiler.ir.layers import Shape
-from grammars.arrays import Arrays
-from grammars.onnx_tools import subgraphs
+from grammars.tooling.arrays import Arrays
+from grammars.tooling.onnx_tools import subgraphs
 
 # A core holds all of a window, so a global pool over more pixels goes by rows, then by columns.
 MAX_POOL_WINDOW = 4096

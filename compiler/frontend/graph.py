@@ -12,10 +12,10 @@ from onnx import NodeProto, helper, numpy_helper
 
 from compiler.frontend.load import MAX_MODEL_BYTES
 from compiler.ir.layers import Shape
-from grammars.arrays import Array, Arrays, distinct
+from grammars.bundle.manifest import Port
 from grammars.errors import InputError
-from grammars.manifest import Port
-from grammars.onnx_tools import IR_VERSION, evaluate_each, reads
+from grammars.tooling.arrays import Array, Arrays, distinct
+from grammars.tooling.onnx_tools import IR_VERSION, evaluate_each, reads
 
 FIRST_CONSTANT_OF_SHAPE_OPSET = 9
 _SMALL = 1024

@@ -8,9 +8,9 @@ from onnx import NodeProto, ValueInfoProto, helper
 from compiler.frontend.graph import operator
 from compiler.frontend.load import check_size
 from compiler.ir.layers import Shape
+from grammars.bundle.manifest import Port
 from grammars.errors import InputError, suggest
-from grammars.files import validate
-from grammars.manifest import Port
+from grammars.tooling.files import validate
 
 log = logging.getLogger("cnnc")
 

@@ -8,8 +8,8 @@ import onnx
 from google.protobuf.message import DecodeError
 from onnx import TensorProto, helper, numpy_helper
 
-from grammars.arrays import Array
 from grammars.errors import InputError
+from grammars.tooling.arrays import Array
 
 MAX_TENSOR_ELEMENTS = 1 << 28
 MAX_MODEL_BYTES = (1 << 31) - (1 << 20)  # a protocol buffer's limit, less room for the graph

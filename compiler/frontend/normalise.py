@@ -16,9 +16,9 @@ from compiler.frontend.load import check_size, missing_shape, read_tensor
 from compiler.frontend.propagate import Propagator, placeholder
 from compiler.frontend.transposes import cancel_transposes
 from compiler.ir.layers import Shape
-from grammars.arrays import Array, distinct
 from grammars.errors import InputError
-from grammars.onnx_tools import evaluate, reads, subgraphs
+from grammars.tooling.arrays import Array, distinct
+from grammars.tooling.onnx_tools import evaluate, reads, subgraphs
 
 OLDEST_RUNNABLE_OPSET = 7
 UPGRADED_OPSET = 9

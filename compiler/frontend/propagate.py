@@ -11,10 +11,10 @@ from compiler.frontend.expand import expand
 from compiler.frontend.graph import Names, attribute, operator, tensor_names
 from compiler.frontend.load import as_float32, check_size, missing_shape
 from compiler.ir.layers import Shape
-from grammars.arrays import Array
+from grammars.bundle.manifest import Port
 from grammars.errors import InputError
-from grammars.manifest import Port
-from grammars.onnx_tools import IR_VERSION, evaluate, reads, subgraphs
+from grammars.tooling.arrays import Array
+from grammars.tooling.onnx_tools import IR_VERSION, evaluate, reads, subgraphs
 
 RESHAPES = ("Reshape", "Flatten", "Squeeze", "Unsqueeze", "Identity")
 _SHAPE_FROM_VALUES = ("NonZero", "NonMaxSuppression", "Unique", "Compress", "Loop", "Range")

@@ -6,7 +6,7 @@ import numpy as np
 from onnx import NodeProto, helper
 
 from compiler.frontend.graph import Graph, Names, attribute, operator, tensor_names
-from grammars.onnx_tools import reads
+from grammars.tooling.onnx_tools import reads
 
 _ELEMENTWISE = ("Relu", "Clip", "Add", "Sub", "Mul", "Div", "Sum")
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import TypeVar
 
 from compiler.ir.nest import Nest, defined, rewrite
-from grammars.expr import Binary, Expr, Var, minimum
-from grammars.program import Block, Branch, Instruction, Let, Loop, Statement
+from grammars.languages.expr import Binary, Expr, Var, minimum
+from grammars.languages.program import Block, Branch, Instruction, Let, Loop, Statement
 
 S = TypeVar("S", bound=Statement)
 Bounds = tuple[Expr, Expr]

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from grammars.arrays import Array
-from grammars.manifest import HostNode
+from grammars.bundle.manifest import HostNode
+from grammars.tooling.arrays import Array
 
 Shape = tuple[int, ...]
 

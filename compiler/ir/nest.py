@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 from compiler.ir.layers import Geometry, Kind
 from compiler.ir.work import Layout, Role, Work
-from grammars.expr import Expr, Var, variables
-from grammars.program import Block, Branch, Let, Loop, Statement, walk
+from grammars.languages.expr import Expr, Var, variables
+from grammars.languages.program import Block, Branch, Let, Loop, Statement, walk
 
 
 @dataclass(frozen=True)

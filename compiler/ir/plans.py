@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from compiler.ir.layers import Layer, Shape
 from compiler.ir.work import Layout, Role, Work, ceil_div
-from grammars.target import Core
+from grammars.target.machine import Core
 
 ALIGNMENT = 32  # words; the hazard checks between cores tell tensors apart at this grain
 

@@ -9,7 +9,7 @@ from compiler.ir.layers import Geometry, Host, Kind, Network
 from compiler.ir.nest import Nest
 from compiler.ir.work import Work
 from grammars.errors import printable
-from grammars.program import Statement
+from grammars.languages.program import Statement
 
 _UPDATES = {
     Kind.CONV: "+= {weight} * {input}",

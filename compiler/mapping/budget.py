@@ -4,7 +4,7 @@ from decimal import ROUND_CEILING, Context
 
 from compiler.mapping.goal import Goal
 from grammars.errors import MappingError
-from grammars.units import PICOJOULES, SECONDS, unit_for
+from grammars.tooling.units import PICOJOULES, SECONDS, unit_for
 
 _ROUNDING_UP = Context(prec=5, rounding=ROUND_CEILING)  # so that the figure shown is reachable
 

@@ -11,7 +11,7 @@ from compiler.ir.plans import PaperPlan, Plan
 from compiler.ir.work import Layout
 from compiler.mapping.goal import Strategy
 from grammars.errors import InputError, MappingError, suggest
-from grammars.files import Schema, read_json, validate
+from grammars.tooling.files import Schema, read_json, validate
 
 Size = Annotated[int | None, Field(ge=1, le=1 << 30, strict=True)]
 

@@ -1,8 +1,8 @@
 """What the vector unit does to real words. Callers have checked every address."""
 
-from grammars.arrays import Array
-from grammars.isa import SHIFT_MAX, SHIFT_MIN, WORD_MAX, WORD_MIN
-from grammars.jit import Record, jit
+from grammars.languages.isa import SHIFT_MAX, SHIFT_MIN, WORD_MAX, WORD_MIN
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel.state import Op
 
 ACC_MIN, ACC_MAX = -(1 << 31), (1 << 31) - 1

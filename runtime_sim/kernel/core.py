@@ -1,8 +1,8 @@
 """The core's sequencer: scalar arithmetic, loops, and handing instructions to the other units."""
 
-from grammars.arrays import Array
-from grammars.isa import SCALAR_MAX
-from grammars.jit import Record, inlined, jit
+from grammars.languages.isa import SCALAR_MAX
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import Record, inlined, jit
 from runtime_sim.kernel import dma, vector
 from runtime_sim.kernel.state import (
     NEVER,

@@ -1,8 +1,8 @@
 """The core's DMA controller: it checks transfers, queues them, and knows which were waited for."""
 
-from grammars.arrays import Array
-from grammars.isa import DMA_QUEUE_DEPTH, SIGNAL_DEPTH
-from grammars.jit import Record, jit
+from grammars.languages.isa import DMA_QUEUE_DEPTH, SIGNAL_DEPTH
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel.hazards import Region, bounds, is_inbound
 from runtime_sim.kernel.races import check_access, check_races
 from runtime_sim.kernel.state import Fault, Machine, Op, fail

@@ -4,10 +4,10 @@ A read asks for one packet at a time, since the DRAM interface buffers one reque
 A write is finished when its last flit has been injected. Peers' reads are answered first.
 """
 
-from grammars.arrays import Array
-from grammars.isa import DMA_QUEUE_DEPTH, SIGNAL_DEPTH
-from grammars.jit import Record, jit
-from grammars.packets import NOTICE_FLITS, OVERHEAD_FLITS, REQUEST_FLITS, Kind
+from grammars.languages.isa import DMA_QUEUE_DEPTH, SIGNAL_DEPTH
+from grammars.languages.packets import NOTICE_FLITS, OVERHEAD_FLITS, REQUEST_FLITS, Kind
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel.dma import move_words
 from runtime_sim.kernel.hazards import is_inbound
 from runtime_sim.kernel.noc import Noc, can_inject, inject

@@ -1,8 +1,8 @@
 """The DRAM interface: one bus, held for a packet at a time. Writes go first, reads in order."""
 
-from grammars.arrays import Array
-from grammars.jit import Record, jit
-from grammars.packets import Kind
+from grammars.languages.packets import Kind
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel.dmani import data_flits
 from runtime_sim.kernel.noc import LOCAL, NONE, PORTS, Noc, inject
 from runtime_sim.kernel.state import Span, trace

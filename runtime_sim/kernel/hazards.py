@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from grammars.isa import DMA_QUEUE_DEPTH
-from grammars.jit import Record, jit
+from grammars.languages.isa import DMA_QUEUE_DEPTH
+from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel.state import Fault, Machine, Op, fail
 
 

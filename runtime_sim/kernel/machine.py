@@ -1,7 +1,7 @@
 """The clock: it runs the network cycle by cycle, and every other block when something is due."""
 
-from grammars.jit import Record, inlined, jit, kernel
-from grammars.packets import Kind
+from grammars.languages.packets import Kind
+from grammars.tooling.jit import Record, inlined, jit, kernel
 from runtime_sim.kernel import dmani, dram, master
 from runtime_sim.kernel.core import run_core
 from runtime_sim.kernel.noc import NONE, Noc, advance, recycle

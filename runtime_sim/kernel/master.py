@@ -1,8 +1,8 @@
 """The master core: it sends a step's configurations in order."""
 
-from grammars.arrays import Array
-from grammars.jit import Record, jit
-from grammars.packets import Kind
+from grammars.languages.packets import Kind
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel.dmani import data_flits
 from runtime_sim.kernel.noc import Noc, can_inject, inject
 

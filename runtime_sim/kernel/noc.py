@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grammars.arrays import Array
-from grammars.jit import Record, jit, new_record, record
-from grammars.target import Target
+from grammars.target.machine import Target
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import Record, jit, new_record, record
 
 EAST, WEST, NORTH, SOUTH, LOCAL = range(5)
 SOURCE = 5  # a sixth port at each node, from which its network interface injects

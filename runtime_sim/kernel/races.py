@@ -5,7 +5,7 @@ before another core's access if that core has since waited for a later signal fr
 verdict therefore does not depend on the luck of timing.
 """
 
-from grammars.jit import Record, jit
+from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel.hazards import Region, bounds, check_transfers
 from runtime_sim.kernel.state import Fault, Machine, fail
 

@@ -1,7 +1,7 @@
 """The NoC alone, driven by a list of packets."""
 
-from grammars.arrays import Array
-from grammars.jit import jit, kernel, record
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import jit, kernel, record
 from runtime_sim.kernel.noc import Noc, advance, can_inject, inject, recycle
 from runtime_sim.kernel.state import NEVER
 

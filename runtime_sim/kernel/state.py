@@ -3,10 +3,10 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from grammars.arrays import Array
-from grammars.expr import OPERATORS
-from grammars.isa import INSTRUCTIONS, SIGNAL_DEPTH
-from grammars.jit import Record, jit, record
+from grammars.languages.expr import OPERATORS
+from grammars.languages.isa import INSTRUCTIONS, SIGNAL_DEPTH
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import Record, jit, record
 
 NEVER = 1 << 62
 

@@ -1,8 +1,8 @@
 """The core's vector unit: what each compute instruction checks, costs and counts."""
 
-from grammars.arrays import Array
-from grammars.isa import SHIFT_MAX, SHIFT_MIN
-from grammars.jit import Record, inlined, jit
+from grammars.languages.isa import SHIFT_MAX, SHIFT_MIN
+from grammars.tooling.arrays import Array
+from grammars.tooling.jit import Record, inlined, jit
 from runtime_sim.kernel import arithmetic
 from runtime_sim.kernel.hazards import Region, bounds, is_clear
 from runtime_sim.kernel.races import READ_BLOCK, check_access, note_local_read

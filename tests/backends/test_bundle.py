@@ -10,8 +10,8 @@ import pytest
 
 import cnnc
 from backends import emit
-from grammars.bundle import read_bundle
-from grammars.packets import decode
+from grammars.bundle.folder import read_bundle
+from grammars.languages.packets import decode
 from tests.support.models import MODELS, ROOT, one_conv
 
 HOSTILE = '../*/ "??/\n#error }\\\x00 <script>卷积'

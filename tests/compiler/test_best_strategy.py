@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 
 import cnnc
 from backends.mapping_file import read_mapping
-from compiler.frontend.lower import lower
 from compiler.frontend.normalise import normalise
 from compiler.ir.plans import Choice, Homes, Spread, even_cuts, feature_maps
-from compiler.mapping.network import NetworkMilp, total_cost
-from compiler.mapping.options import Option
-from compiler.mapping.shortlist import Cost, Offer
-from grammars.bundle import read_manifest
+from compiler.lowering.lower import lower
+from compiler.mapping.best.network import NetworkMilp, total_cost
+from compiler.mapping.best.options import Option
+from compiler.mapping.best.shortlist import Cost, Offer
+from grammars.bundle.folder import read_manifest
 from tests.support.models import MODELS, Net, one_conv
 
 SRAM = 100

@@ -1,7 +1,7 @@
 from compiler.mapping.budget import over_budget
 from compiler.mapping.goal import Goal
-from grammars import units
-from grammars.target import Target
+from grammars.target.machine import Target
+from grammars.tooling import units
 
 
 def test_the_best_reachable_time_reads_back_as_a_budget_that_is_met():

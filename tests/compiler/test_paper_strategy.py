@@ -9,14 +9,14 @@ from hypothesis import strategies as st
 
 import cnnc
 from backends.mapping_file import read_mapping
-from compiler.cost import paper as cost
 from compiler.ir.layers import Axis, Geometry, Kind
 from compiler.ir.plans import Tile
-from compiler.mapping import paper
 from compiler.mapping.goal import Objective
+from compiler.mapping.paper import equations as cost
+from compiler.mapping.paper import search as paper
 from compiler.mapping.pins import FREE
-from grammars.bundle import read_manifest
-from grammars.target_file import load_target
+from grammars.bundle.folder import read_manifest
+from grammars.target.file import load_target
 from tests.support.models import MODELS
 from tests.support.strategies import convolutions
 

@@ -6,14 +6,14 @@ from compiler.ir.layers import Axis, Geometry, Kind
 from compiler.ir.nest import Compute, Move, Nest, Rows
 from compiler.ir.plans import Homes, Spread
 from compiler.ir.work import Role, Work
-from compiler.passes.address import address
-from compiler.passes.allocate import allocate
-from compiler.passes.pad import pad_from_dram, pad_on_core
-from compiler.passes.prune import prune
-from compiler.passes.vectorise import vectorise
-from grammars.expr import Var
-from grammars.program_parser import parse_program
-from grammars.target import Core
+from compiler.nest_passes.address import address
+from compiler.nest_passes.allocate import allocate
+from compiler.nest_passes.pad import pad_from_dram, pad_on_core
+from compiler.nest_passes.prune import prune
+from compiler.nest_passes.vectorise import vectorise
+from grammars.languages.expr import Var
+from grammars.languages.program_parser import parse_program
+from grammars.target.machine import Core
 
 AXIS = Axis(size=8, out=8, kernel=3, pad=1)
 CONV = Geometry(Kind.CONV, 1, 1, 4, 8, AXIS, AXIS)

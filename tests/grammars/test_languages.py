@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from grammars.errors import BundleError
-from grammars.expr import OPERATORS, Binary, Var, apply, slope
-from grammars.master import Config, parse_master
-from grammars.packets import decode, encode
-from grammars.program_parser import parse_program
-from grammars.target_file import load_target
+from grammars.languages.expr import OPERATORS, Binary, Var, apply, slope
+from grammars.languages.master import Config, parse_master
+from grammars.languages.packets import decode, encode
+from grammars.languages.program_parser import parse_program
+from grammars.target.file import load_target
 
 TREES = st.recursive(
     st.integers(-3, 5) | st.sampled_from([Var("a"), Var("b")]),

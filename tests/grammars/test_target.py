@@ -1,7 +1,7 @@
 import pytest
 
 from grammars.errors import InputError
-from grammars.target_file import load_target, parse_overrides, to_toml
+from grammars.target.file import load_target, parse_overrides, to_toml
 
 
 @pytest.mark.parametrize(

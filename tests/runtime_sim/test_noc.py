@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from grammars.errors import InputError
-from grammars.target_file import load_target
+from grammars.target.file import load_target
 from runtime_sim.kernel.noc import LOCAL, NONE, PORTS, WEST
 from runtime_sim.kernel.replay import OFFER
 from runtime_sim.traffic import deliver, run_traffic

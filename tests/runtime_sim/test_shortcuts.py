@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cnnc
-from grammars.bundle import read_bundle
+from grammars.bundle.folder import read_bundle
 from runtime_sim import timing
 from runtime_sim.inference import read_image
 from runtime_sim.power_on import Memory

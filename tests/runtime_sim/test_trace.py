@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 
 import cnnc
-from grammars.bundle import read_bundle
+from grammars.bundle.folder import read_bundle
 from runtime_sim import timing
 from runtime_sim.trace import Trace
 

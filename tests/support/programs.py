@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from grammars.bundle import Contents
-from grammars.manifest import Manifest, MeshStep, Tensor
-from grammars.master import Config
-from grammars.program_parser import parse_program
-from grammars.target_file import load_target
+from grammars.bundle.folder import Contents
+from grammars.bundle.manifest import Manifest, MeshStep, Tensor
+from grammars.languages.master import Config
+from grammars.languages.program_parser import parse_program
+from grammars.target.file import load_target
 from runtime_sim.power_on import Memory
 from runtime_sim.step import run_step
 

@@ -1,1 +1,0 @@
-"""What a mapping costs. Nothing here is shared with the simulator."""

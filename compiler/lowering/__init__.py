@@ -1,0 +1,1 @@
+"""From a normalised graph to a network of mesh layers and host steps."""

@@ -1,0 +1,1 @@
+"""Our strategy: pipelined steps, fused and kept in SRAM where that pays."""

@@ -1,0 +1,1 @@
+"""The method of Bytyn et al., which is the baseline."""

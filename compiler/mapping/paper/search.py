@@ -1,0 +1,229 @@
+"""The mapping method of Bytyn et al.: a tiling for each slice, then the slicing and the cores.
+
+Each of the two choices is one MILP for the whole network.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+
+import numpy as np
+
+from compiler.ir.layers import Geometry, Network
+from compiler.ir.plans import Choice, PaperPlan, Task, Tile
+from compiler.ir.work import Work, ceil_div
+from compiler.mapping.goal import Objective
+from compiler.mapping.milp import Milp, chosen, dot, total
+from compiler.mapping.paper import equations as cost
+from compiler.mapping.pins import FREE, Pin, Pins, refusal, too_little_sram
+from compiler.nest_passes.tile_paper import buffers, share
+from compiler.prediction.events import spread
+from grammars.errors import InputError
+from grammars.target.machine import Target
+from grammars.tooling.arrays import Array
+
+MAX_SLICE_SIZES = 512  # along one axis; past it, only the smallest size for each slice count
+_SRAM_SHARES = (0.5, 1, 2)  # the best tile within each is offered to the MILP
+
+SliceShape = tuple[int, int]  # T_of and T_ox
+
+
+@dataclass(frozen=True)
+class Tiling:
+    tile: Tile
+    cost: float
+    sram_words: int
+
+
+@cache
+def _tile_sizes(length: int) -> Array:
+    """The smallest size for each tile count. Larger ones cost no less and need more SRAM."""
+    return np.unique(ceil_div(length, np.arange(1, length + 1)))
+
+
+def _multiples(length: int, lanes: int) -> list[int]:
+    sizes = np.arange(1, length // lanes + 1) * lanes
+    if len(sizes) > MAX_SLICE_SIZES:
+        sizes = sizes[np.diff(ceil_div(length, sizes), prepend=0) != 0]
+    return sizes.tolist() or [length]
+
+
+def slice_sizes(geometry: Geometry, pin: Pin, target: Target) -> list[SliceShape]:
+    """The set T. One core takes the layer whole."""
+    lengths, core = (geometry.out_channels, geometry.columns.out), target.core
+    pinned = (pin.slice_size.out_channels, pin.slice_size.out_width)
+    tiles = (pin.tile.out_channels or 1, pin.tile.out_width or 1)
+    axes = []
+    for length, lanes, size, tile in zip(
+        lengths, (core.p_of, core.p_ox), pinned, tiles, strict=True
+    ):
+        free = [length] if target.mesh.cores == 1 else _multiples(length, lanes)
+        axes.append([size] if size else [n for n in free if n >= tile] or [length])
+    return list(product(axes[0], axes[1]))
+
+
+def _check_pin(name: str, geometry: Geometry, pin: Pin) -> None:
+    size, tile = pin.slice_size, pin.tile
+    limits = {
+        "slice_size.out_channels": (size.out_channels, geometry.out_channels),
+        "slice_size.out_width": (size.out_width, geometry.columns.out),
+        "tile.out_channels": (tile.out_channels, size.out_channels or geometry.out_channels),
+        "tile.out_width": (tile.out_width, size.out_width or geometry.columns.out),
+        "tile.in_channels": (tile.in_channels, geometry.in_channels),
+        "tile.out_rows": (tile.out_rows, 1),
+    }
+    for field, (value, limit) in limits.items():
+        if (value or 0) > limit:
+            raise refusal(name, f"{field} is {value}, and can be at most {limit}")
+
+
+def tilings(
+    geometry: Geometry, size: SliceShape, pin: Pin, objective: Objective, target: Target
+) -> list[Tiling]:
+    """Undominated tilings of a slice around the SRAM limit, smallest first. Never empty."""
+    pinned = (pin.tile.out_channels, pin.tile.in_channels, pin.tile.out_width)
+    lengths = (size[0], geometry.in_channels, size[1])
+    axes = [
+        np.array([fixed]) if fixed else _tile_sizes(n)
+        for fixed, n in zip(pinned, lengths, strict=True)
+    ]
+    channels, in_channels, width = np.ix_(*axes)
+    tile = Tile(channels, in_channels, 1, width)
+    sram = sum(buffers(geometry, tile, target.core).values())
+    cycles = cost.total_cycles(geometry, *size, tile, target)
+    words = sum(cost.dram_words(geometry, *size, tile, target))
+    ranking = (words, cycles, sram) if objective == Objective.MIN_DRAM else (cycles, words, sram)
+    keys = [key.ravel() for key in np.broadcast_arrays(*ranking)]
+    objectives, _, srams = keys
+    found: list[Tiling] = []
+    for fraction in _SRAM_SHARES:
+        best = np.flatnonzero(srams <= max(fraction * target.core.sram_words, srams.min()))
+        for key in keys:
+            best = best[key[best] == key[best].min()]
+        at = np.unravel_index(best[0], [len(axis) for axis in axes])
+        sizes = [int(axis[index]) for axis, index in zip(axes, at, strict=True)]
+        tiling = Tiling(
+            Tile(sizes[0], sizes[1], 1, sizes[2]), float(objectives[best[0]]), int(srams[best[0]])
+        )
+        if not found or tiling.cost < found[-1].cost:
+            found.append(tiling)
+        elif fraction <= 1:  # as good, and better by the tie-breakers
+            found[-1] = tiling
+    return found
+
+
+def choose_tilings(shortlists: Sequence[Sequence[Tiling]], sram_words: int) -> list[Tile]:
+    milp, objective = Milp(), []
+    picks = [milp.one_of(len(shortlist)) for shortlist in shortlists]
+    for shortlist, pick in zip(shortlists, picks, strict=True):
+        milp.require(dot((tiling.sram_words for tiling in shortlist), pick) <= sram_words)
+        objective.append(dot((1 + tiling.cost - shortlist[-1].cost for tiling in shortlist), pick))
+    milp.minimise(total(objective))
+    return [
+        shortlist[chosen(pick)[0]].tile for shortlist, pick in zip(shortlists, picks, strict=True)
+    ]
+
+
+def _waves(cores: int) -> list[int]:
+    return sorted({min(1 << power, cores) for power in range(cores.bit_length() + 1)})
+
+
+def wave_plans(
+    geometry: Geometry, size: SliceShape, tile: Tile, pin: Pin, target: Target
+) -> Iterator[PaperPlan]:
+    """The waving scheme. Groups run one after another, unless one alone cannot fill the mesh."""
+    core, available = target.core, pin.cores or target.mesh.cores
+    most = ceil_div(geometry.out_channels, core.p_of) * ceil_div(geometry.columns.out, core.p_ox)
+    teams = max(min(geometry.groups, target.mesh.cores // most), 1)
+    teams = teams if available % teams == 0 or not pin.cores else 1
+    slices = ceil_div(geometry.out_channels, size[0]) * ceil_div(geometry.columns.out, size[1])
+    for cores in sorted({min(wave, slices) for wave in _waves(available // teams)}):
+        if pin.cores in (None, cores * teams):
+            yield PaperPlan(tile, *size, cores, teams)
+
+
+def many_core_terms(
+    geometry: Geometry, plans: Sequence[PaperPlan], target: Target
+) -> tuple[Array, Array]:
+    """For each plan, the busiest core's compute cycles and all cores' flits, after stitching."""
+    depths, widths, cores, teams, *tiles = np.array(
+        [(p.slice_channels, p.slice_width, p.team_cores, p.teams, *p.tile) for p in plans]
+    ).T
+    plan_of, seat = spread(cores)
+    across = ceil_div(geometry.columns.out, widths)[plan_of]
+    slices = across * ceil_div(geometry.out_channels, depths)[plan_of]
+    begin, end = (share(slices, cores[plan_of], member) for member in (seat, seat + 1))
+
+    # From here on, each entry is one core's stitched slices of one band of channels.
+    core_of, rank = spread(ceil_div(end, across) - begin // across)
+    plan_of, across, begin, end = (values[core_of] for values in (plan_of, across, begin, end))
+    band, depth, width = begin // across + rank, depths[plan_of], widths[plan_of]
+    left = np.maximum(begin - band * across, 0) * width
+    right = np.minimum(np.minimum(end - band * across, across) * width, geometry.columns.out)
+    box = (np.minimum(geometry.out_channels - band * depth, depth), right - left)
+    tile = Tile(*(sizes[plan_of] for sizes in tiles))
+
+    per_core = np.bincount(core_of, cost.compute_cycles(geometry, *box, tile, target))
+    busiest = np.maximum.reduceat(per_core, np.cumsum(cores) - cores)
+    flits = np.bincount(plan_of, cost.flits(geometry, *box, tile, target))
+    return busiest * ceil_div(geometry.groups, teams), flits * geometry.groups
+
+
+def choose_plans(
+    problems: Sequence[tuple[Geometry, Sequence[PaperPlan]]], target: Target
+) -> list[PaperPlan]:
+    milp, objective, picks = Milp(), [], []
+    for geometry, plans in problems:
+        cycles, flits = many_core_terms(geometry, plans, target)
+        transfer = flits * target.noc.flit_bits / target.dram.bits_per_cycle
+        # Drop plans that another beats on both terms. Of equal sums, fewer cores and flits win.
+        order = np.lexsort((np.array([plan.cores for plan in plans]), cycles, transfer))
+        front = order[np.diff(np.minimum.accumulate(cycles[order]), prepend=np.inf) < 0]
+        front = front[np.unique((cycles + transfer)[front], return_index=True)[1]]
+        pick = milp.one_of(len(front))
+        milp.require(dot((plans[at].cores for at in front), pick) <= target.mesh.cores)
+        objective += [dot(cycles[front], pick), dot(transfer[front], pick)]
+        picks.append((pick, [plans[at] for at in front]))
+    milp.minimise(total(objective))
+    return [plans[chosen(pick)[0]] for pick, plans in picks]
+
+
+def map_paper(network: Network, objective: Objective, pins: Pins, target: Target) -> list[Task]:
+    if objective not in (Objective.MIN_COMP, Objective.MIN_DRAM):
+        raise InputError(
+            f"--strategy paper has min-comp and min-dram, not {objective}", "use --strategy best"
+        )
+    keys = [(layer.geometry, pins.get(layer.name, FREE)) for layer in network.layers]
+    names = {
+        key: layer.name for key, layer in reversed(list(zip(keys, network.layers, strict=True)))
+    }
+    shortlists = {}
+    for geometry, pin in dict.fromkeys(keys):
+        _check_pin(names[geometry, pin], geometry, pin)
+        for size in slice_sizes(geometry, pin, target):
+            shortlists[geometry, pin, size] = shortlist = tilings(
+                geometry, size, pin, objective, target
+            )
+            if shortlist[0].sram_words > target.core.sram_words:
+                raise too_little_sram(
+                    names[geometry, pin], pin, shortlist[0].sram_words, target.core.sram_words
+                )
+    tiles = choose_tilings(list(shortlists.values()), target.core.sram_words)
+    options: dict[tuple[Geometry, Pin], list[PaperPlan]] = {key: [] for key in keys}
+    for (geometry, pin, size), tile in zip(shortlists, tiles, strict=True):
+        options[geometry, pin] += wave_plans(geometry, size, tile, pin, target)
+    for (geometry, pin), plans in options.items():
+        if not plans:
+            raise refusal(names[geometry, pin], f"it has fewer slices than the {pin.cores} cores")
+    best = dict(
+        zip(
+            options,
+            choose_plans([(key[0], plans) for key, plans in options.items()], target),
+            strict=True,
+        )
+    )
+    return [
+        Task((layer,), Choice(Work(layer.geometry), best[key]))
+        for layer, key in zip(network.layers, keys, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""Passes on the loop nest of one step: each is a function from `Nest` to `Nest`."""

@@ -1,0 +1,1 @@
+"""Passes on the whole network: fusion, scales and placement."""

@@ -1,0 +1,1 @@
+"""What a mapping will cost on the machine. Nothing here is shared with the simulator."""

@@ -1,0 +1,1 @@
+"""The machine's description: its fields, its files and its prices."""

@@ -1,0 +1,1 @@
+"""Tools that every package uses, and that are no part of the contract."""
