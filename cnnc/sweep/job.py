@@ -3,32 +3,20 @@
 import hashlib
 import json
 import logging
-import tempfile
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib.metadata import version
-from pathlib import Path
 
-import onnx
 from pydantic import Field
 
-from backends.emit import write_bundle
-from backends.mapping_file import LayerMapping, read_mapping
-from compiler.driver import compile_graph, uneven_in
-from compiler.frontend.load import read_model, read_tensor
-from compiler.frontend.normalise import normalise
-from compiler.ir.layers import Shape
-from compiler.lowering.lower import lower
+from backends.mapping_file import LayerMapping
+from cnnc.sweep.measure import Model, measure
 from compiler.mapping.goal import Goal
-from grammars.bundle.folder import read_bundle, read_manifest
 from grammars.bundle.results import LayerResult, Total
 from grammars.errors import CnncError
 from grammars.target.machine import Target
 from grammars.tooling.files import Schema
-from runtime_sim import timing
 
 FORMAT_VERSION = 1
-_WEIGHT_SIZE = 64  # a float constant with more elements cannot affect a mapping
 
 
 class LayerRow(Schema):
@@ -52,38 +40,6 @@ class Outcome(Schema):
     error: str = ""
     total: Total | None = None
     layers: tuple[LayerRow, ...] = ()
-
-
-@dataclass(frozen=True)
-class Model:
-    """A model without its weights, and the one thing about them that affects a mapping."""
-
-    digest: str
-    data: bytes
-    inputs: tuple[str, ...]
-    uneven: frozenset[str]  # the layers whose weights call for channel scales
-
-    @staticmethod
-    def read(path: Path, shapes: Mapping[str, Shape]) -> "Model":
-        source = read_model(path)
-        own = {
-            value.name: shapes[value.name] for value in source.graph.input if value.name in shapes
-        }
-        graph = normalise(source, path, own)
-        weights = {
-            name
-            for name, value in graph.constants.items()
-            if name in graph.shapes and value.size > _WEIGHT_SIZE
-        }
-        stripped = replace(graph, placeholders=graph.placeholders | weights).to_onnx()
-        uneven = frozenset(uneven_in(graph, lower(graph, False)))
-        digest = hashlib.sha256(path.read_bytes())
-        digest.update(json.dumps([port.shape for port in graph.inputs]).encode())
-        for tensor in source.graph.initializer:
-            if tensor.external_data and (value := read_tensor(tensor, path)) is not None:
-                digest.update(value.tobytes())
-        inputs = tuple(port.name for port in graph.inputs)
-        return Model(digest.hexdigest(), stripped.SerializeToString(), inputs, uneven)
 
 
 @dataclass(frozen=True)
@@ -124,31 +80,14 @@ def _row(layer: LayerResult, entry: LayerMapping, target: Target) -> LayerRow:
     )
 
 
-def _measure(job: Job, folder: Path) -> Outcome:
-    graph = normalise(onnx.load_model_from_string(job.model.data), None, {}, job.model.inputs)
-    write_bundle(
-        compile_graph(
-            graph, job.target, job.goal, job.conv_only, None, {}, uneven=job.model.uneven
-        ),
-        "model",
-        folder,
-    )
-    manifest = read_manifest(folder)
-    mapping = read_mapping(folder, manifest)
-    performance = mapping.performance(manifest)
-    if job.simulates:
-        performance = timing.simulate(read_bundle(folder), manifest.mesh_steps, threads=1)
-    rows = (
-        _row(*pair, job.target) for pair in zip(performance.layers, mapping.layers, strict=True)
-    )
-    return Outcome(total=performance.total, layers=tuple(rows))
-
-
 def evaluate(job: Job) -> Outcome:
     """What a worker runs."""
     logging.getLogger("cnnc").setLevel(logging.ERROR)
     try:
-        with tempfile.TemporaryDirectory(prefix="cnnc-") as folder:
-            return _measure(job, Path(folder))
+        performance, mapping = measure(
+            job.model, job.target, job.goal, job.conv_only, job.simulates
+        )
     except CnncError as error:
         return Outcome(error=error.message)
+    pairs = zip(performance.layers, mapping.layers, strict=True)
+    return Outcome(total=performance.total, layers=tuple(_row(*pair, job.target) for pair in pairs))

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from backends.atomic import replacing
-from cnnc.sweep.job import FORMAT_VERSION, Job, Model, Outcome, evaluate
+from cnnc.sweep.job import FORMAT_VERSION, Job, Outcome, evaluate
+from cnnc.sweep.measure import Model
 from cnnc.sweep.plots import draw
 from cnnc.sweep.results import Result, Results
 from cnnc.sweep.spec import Point, SweepFile, read_sweep

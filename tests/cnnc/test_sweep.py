@@ -13,7 +13,7 @@ import pytest
 from distributed import Client
 
 import cnnc
-from cnnc.sweep.job import Model
+from cnnc.sweep.measure import Model
 from tests.support.models import MODELS, Net, one_conv
 
 SWEEP = """
