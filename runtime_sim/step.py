@@ -21,7 +21,7 @@ class StepRun:
     layer: MeasuredLayer
     saturations: int
     assembly: Assembly
-    dram_extents: Array  # the DRAM addresses that each instruction touched
+    dram_extents: Array  # the DRAM addresses that each instruction touched, and the words it moved
 
 
 def configs_of(contents: Contents, step: MeshStep) -> list[Config]:

@@ -1,7 +1,7 @@
 """Steps that take the same time: the same programs and parameters, but for what cannot matter.
 
-Two kinds of parameter cannot. One kind is only a shift or a bound of the arithmetic. The other
-is only added to DRAM addresses, and the DRAM interface is equally fast at all of them.
+Two kinds of parameter cannot. One kind is only a shift, a bound or a starting value of the
+arithmetic. The other is only added to DRAM addresses, and DRAM is equally fast at all of them.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -10,16 +10,18 @@ from dataclasses import dataclass, replace
 from grammars.bundle.folder import Contents
 from grammars.bundle.manifest import MeshStep
 from grammars.languages.expr import Binary, Expr, Var, variables
-from grammars.languages.isa import SHIFT_MAX, SHIFT_MIN
+from grammars.languages.isa import SCALE_MAX, SHIFT_MAX, SHIFT_MIN
 from grammars.languages.program import Instruction, Let, Loop, Program, walk
 from runtime_sim.kernel.state import NEVER, Op
 from runtime_sim.monitors import MeasuredLayer
 from runtime_sim.step import StepRun, configs_of
 
+_SHIFTS, _SCALES = range(SHIFT_MIN, SHIFT_MAX + 1), range(SCALE_MAX + 1)
+
 
 @dataclass(frozen=True)
 class Roles:
-    shifts: frozenset[str]
+    shifts: frozenset[tuple[str, range]]  # and the values that each may have
     timeless: frozenset[str]
     bases: Sequence[str | None]  # the base of each DRAM instruction, in program order
 
@@ -34,7 +36,7 @@ def _first_term(expr: Expr) -> tuple[Expr, set[str]]:
 
 def _roles(program: Program) -> Roles:
     timed: set[str] = set()
-    shifts: set[str] = set()
+    shifts: set[tuple[str, range]] = set()
     bases: list[str | None] = []
     for statement in walk(program.body):
         if not isinstance(statement, Instruction):
@@ -46,9 +48,10 @@ def _roles(program: Program) -> Roles:
                 first, others = _first_term(expr)
                 bases.append(first.name if isinstance(first, Var) else None)
                 timed |= others if isinstance(first, Var) else variables(expr)
-            elif operand in ("shift", "low", "high") and isinstance(expr, Var):
-                shifts |= {expr.name} if operand == "shift" else set()
-            else:
+            elif operand == "shift" and isinstance(expr, Var):
+                scales = statement.name in ("acc_quotient", "acc_root")
+                shifts.add((expr.name, _SCALES if scales else _SHIFTS))
+            elif operand not in ("low", "high", "value") or not isinstance(expr, Var):
                 timed |= variables(expr)
     return Roles(frozenset(shifts), frozenset(program.params) - timed, bases)
 
@@ -83,7 +86,7 @@ class Twins:
         old, new = (configs_of(self._contents, step)[0] for step in (ran, twin))
         ops = run.assembly.code["op"]
         extents = run.dram_extents[(ops == Op.DMA_LOAD) | (ops == Op.DMA_STORE)].tolist()
-        for base, (low, high) in zip(self._roles[new.program].bases, extents, strict=True):
+        for base, (low, high, _) in zip(self._roles[new.program].bases, extents, strict=True):
             if low != NEVER:
                 offset = new.params[base] - old.params[base] if base and base in new.params else 0
                 yield from (low + offset, high + offset)
@@ -92,8 +95,8 @@ class Twins:
         """The twin's result, or None if its own parameters would make it fault."""
         config = configs_of(self._contents, twin)[0]
         size = self._contents.manifest.dram_words
-        shifts = (config.params.get(name, 0) for name in self._roles[config.program].shifts)
-        if not all(SHIFT_MIN <= shift <= SHIFT_MAX for shift in shifts):
+        shifts = self._roles[config.program].shifts
+        if not all(config.params.get(name, 0) in allowed for name, allowed in shifts):
             return None
         if not all(0 <= address <= size for address in self._moved_extents(run, ran, twin)):
             return None

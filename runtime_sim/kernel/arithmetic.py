@@ -1,11 +1,14 @@
 """What the vector unit does to real words. Callers have checked every address."""
 
-from grammars.languages.isa import SHIFT_MAX, SHIFT_MIN, WORD_MAX, WORD_MIN
+from math import sqrt
+
+from grammars.languages.isa import SHIFT_MAX, SHIFT_MIN, TABLE_WORDS, WORD_MAX, WORD_MIN
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel.state import Op
 
 ACC_MIN, ACC_MAX = -(1 << 31), (1 << 31) - 1
+_OCTAVE_POINTS = 16  # of a table
 
 
 @jit
@@ -19,6 +22,12 @@ def _saturate(core: Record, value: int) -> int:
 def _shift_right(value: int, shift: int) -> int:
     """Halves round up. A negative shift goes left."""
     return (value + (1 << shift - 1)) >> shift if shift > 0 else value << -shift
+
+
+@jit
+def _as_word(value: int) -> int:
+    """An accumulator as the 16-bit input of a multiplier or a table."""
+    return min(max(value, WORD_MIN), WORD_MAX)
 
 
 @jit
@@ -61,7 +70,10 @@ def reduce_line(core: Record, code: Record, regs: Array, row: Array, line: Array
         if code.op == Op.LINE_MAX:
             row[lane] = max(row[lane], word)
         else:
-            row[lane] = _saturate(core, row[lane] + word)
+            term = (
+                _shift_right(word * word, regs[code.shift]) if code.op == Op.LINE_SQUARE else word
+            )
+            row[lane] = _saturate(core, row[lane] + term)
 
 
 @jit
@@ -88,8 +100,51 @@ def set_block(code: Record, regs: Array, block: Array) -> None:
 
 
 @jit
-def load_block(core: Record, code: Record, regs: Array, block: Array, sram: Array) -> None:
-    """`acc_load` and `acc_add`. A wide value is its low word, then its high word."""
+def root(code: Record, regs: Array, row: Array) -> None:
+    """A floating-point root is within one of the integer root, and is then corrected."""
+    for lane in range(regs[code.lanes]):
+        square = max(row[lane], 0) << regs[code.shift]
+        guess = int(sqrt(square))
+        row[lane] = guess - (guess * guess > square) + ((guess + 1) * (guess + 1) <= square)
+
+
+@jit
+def look_up(code: Record, regs: Array, block: Array, sram: Array) -> None:
+    """`acc_table`: a line between two points, which lie twice as far apart in each octave."""
+    centre = regs[code.sram] + TABLE_WORDS // 2
+    for row in range(regs[code.rows]):
+        for lane in range(regs[code.lanes]):
+            x = _as_word(block[row, lane])
+            size, sign, octave = abs(x), -1 if x < 0 else 1, 0
+            while size >> octave >= 2 * _OCTAVE_POINTS:
+                octave += 1
+            point = centre + sign * (_OCTAVE_POINTS * octave + (size >> octave))
+            beyond = size & (1 << octave) - 1
+            rise = sram[point + sign] - sram[point] if beyond else 0
+            block[row, lane] = sram[point] + _shift_right(rise * beyond, octave)
+
+
+@jit
+def _combine(op: int, held: int, value: int, shift: int, by: int) -> int:
+    """What an accumulator becomes, before it saturates."""
+    if op <= Op.ACC_MIN:
+        value = _shift_right(value, -min(shift, 31))
+        if op >= Op.ACC_MAX:
+            return max(held, value) if op == Op.ACC_MAX else min(held, value)
+        return value if op == Op.ACC_LOAD else held + value if op == Op.ACC_ADD else held - value
+    if op == Op.ACC_MAC:
+        return held + value * by
+    if op == Op.ACC_QUOTIENT:
+        divisor = value if value else 1
+        return ((held << shift + 1) + divisor) // (2 * divisor)
+    if op == Op.ACC_SLOPE and held >= 0:
+        return held
+    return _shift_right(_as_word(held) * value, shift)
+
+
+@jit
+def combine_block(core: Record, code: Record, regs: Array, block: Array, sram: Array) -> None:
+    """Each accumulator with a value of SRAM. A wide value is its low word, then its high word."""
     wide = regs[code.wide]
     for row in range(regs[code.rows]):
         first = regs[code.sram] + row * regs[code.row_stride]
@@ -98,9 +153,8 @@ def load_block(core: Record, code: Record, regs: Array, block: Array, sram: Arra
             value = sram[address] + 0
             if wide:
                 value = (value & 0xFFFF) + (sram[address + 1] << 16)
-            value = _shift_right(value, -min(regs[code.shift], 31))
-            kept = block[row, lane] if code.op == Op.ACC_ADD else 0
-            block[row, lane] = _saturate(core, kept + value)
+            value = _combine(code.op, block[row, lane] + 0, value, regs[code.shift], regs[code.by])
+            block[row, lane] = _saturate(core, value)
 
 
 @jit

@@ -45,6 +45,8 @@ def _check_ends(machine: Machine, core: Record, transfer: Record) -> bool:
     if not check_access(machine, core, region, is_inbound(transfer)):
         return False
     transfer.low, transfer.high = bounds(region)
+    if transfer.peer < 0:
+        machine.dram_extents[core.pc].words += transfer.total
     return transfer.words == 0 or _check_far_end(machine, core, transfer)
 
 

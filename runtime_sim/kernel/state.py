@@ -16,10 +16,13 @@ class Op(IntEnum):
 
     ADD, SUB, MUL, DIV, MOD, MIN, MAX, LT, LE, GT, GE, EQ, NE = range(len(OPERATORS))
     ENTER, REPEAT, UNLESS = range(13, 16)
-    NEST, FILL, COPY, PREFETCH, MAC, LINE_MAX, LINE_SUM = range(16, 23)
-    ACC_SET, ACC_LOAD, ACC_ADD, ACC_DIVIDE, ACC_SHIFT, ACC_STORE = range(23, 29)
+    NEST, FILL, COPY, PREFETCH, MAC, ACC_SET, ACC_SHIFT, ACC_STORE, ACC_LOAD = range(16, 25)
+    # These count as vector operations: first those on a block, then those on row 0.
+    ACC_ADD, ACC_SUB, ACC_MAX, ACC_MIN, ACC_MUL, ACC_MAC, ACC_QUOTIENT = range(25, 32)
+    ACC_SLOPE, ACC_TABLE = range(32, 34)
+    ACC_DIVIDE, ACC_ROOT, LINE_MAX, LINE_SUM, LINE_SQUARE = range(34, 39)
     # From here on an instruction involves the DMANI, and so happens in step with the network.
-    DMA_LOAD, DMA_STORE, DMA_GET, DMA_PUT, SIGNAL, WAIT, WAIT_SIGNAL, HALT = range(29, 37)
+    DMA_LOAD, DMA_STORE, DMA_GET, DMA_PUT, SIGNAL, WAIT, WAIT_SIGNAL, HALT = range(39, 47)
 
 
 class Fault(IntEnum):
@@ -97,7 +100,7 @@ CORE = record(
 ASK = record(node="i8", words="i8")
 MAILBOX = record(received="i8", taken="i8", known="i8", stamps=("i8", (SIGNAL_DEPTH,)))
 HISTORY = record(writer="i8", reader="i8", other_reader="i8")
-EXTENT = record(low="i8", high="i8")
+EXTENT = record(low="i8", high="i8", words="i8")
 EVENT = record(span="i8", core="i8", begin="i8", end="i8")
 CONTROL = record(
     **dict.fromkeys(("p_ox", "p_of", "sram_words", "sram_rate", "vector_cycles"), "i8"),

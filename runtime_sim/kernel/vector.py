@@ -1,6 +1,6 @@
 """The core's vector unit: what each compute instruction checks, costs and counts."""
 
-from grammars.languages.isa import SHIFT_MAX, SHIFT_MIN
+from grammars.languages.isa import SCALE_MAX, SHIFT_MAX, SHIFT_MIN, TABLE_WORDS, WORD_MAX, WORD_MIN
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, inlined, jit
 from runtime_sim.kernel import arithmetic
@@ -17,6 +17,12 @@ def _operands_fit(control: Record, code: Record, regs: Array) -> bool:
     row = regs[code.row]
     lane = regs[code.lane]
     words, runs = regs[code.words], regs[code.runs]
+    if (code.op == Op.ACC_QUOTIENT or code.op == Op.ACC_ROOT) and not (
+        0 <= regs[code.shift] <= SCALE_MAX
+    ):
+        return False
+    if code.op == Op.ACC_MAC and not WORD_MIN <= regs[code.by] <= WORD_MAX:
+        return False
     return bool(
         min(rows, lanes, row, lane, words, runs, regs[code.stride]) >= 0
         and row + rows <= control.p_of
@@ -41,6 +47,8 @@ def _sram_region(code: Record, regs: Array) -> Region:
     if code.op == Op.PREFETCH:
         return Region(first, regs[code.words], 1, 0)
     values = regs[code.lanes]
+    if code.op == Op.ACC_TABLE:
+        return Region(first, TABLE_WORDS * min(values, 1), min(regs[code.rows], 1), 0)
     if code.op != Op.ACC_STORE and not regs[code.lane_stride]:
         values = min(values, 1)
     return Region(first, values * (1 + regs[code.wide]), regs[code.rows], regs[code.row_stride])
@@ -62,6 +70,8 @@ def _touch_sram(machine: Machine, core: Record, code: Record, regs: Array) -> bo
             return False
         if writing:
             core.sram_stores += words
+        elif code.op == Op.ACC_TABLE:
+            core.sram_loads += 2 * regs[code.rows] * regs[code.lanes]
         else:
             core.sram_loads += words
     return True
@@ -73,12 +83,16 @@ def _cycles(control: Record, code: Record, regs: Array) -> int:
         return 1
     if code.op == Op.PREFETCH:
         return int(regs[code.stride] // 2)  # C_pfetch
-    if code.op == Op.LINE_MAX or code.op == Op.LINE_SUM or code.op == Op.ACC_DIVIDE:
+    if code.op >= Op.ACC_DIVIDE or code.op == Op.ACC_SLOPE:
         return int(control.vector_cycles)
     if code.op == Op.FILL or code.op == Op.COPY:
         passes = 2 if code.op == Op.COPY else 1
         return ceil_div(passes * regs[code.words] * regs[code.runs], control.sram_rate)
-    return ceil_div(regs[code.rows] * control.p_ox * (1 + regs[code.wide]), control.sram_rate)
+    lane_words = 2 if code.op == Op.ACC_TABLE else 1 + regs[code.wide]
+    block = ceil_div(regs[code.rows] * control.p_ox * lane_words, control.sram_rate)
+    if code.op == Op.ACC_QUOTIENT:
+        return int(block + regs[code.rows] * control.vector_cycles)
+    return int(block + control.vector_cycles) if code.op >= Op.ACC_MUL else block
 
 
 @jit
@@ -96,8 +110,12 @@ def _compute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
         _load_line(machine, core, regs[code.sram])
     elif code.op == Op.MAC:
         arithmetic.multiply(core, code, regs, block, line, sram, regs[code.sram], regs[code.tap])
-    elif code.op == Op.ACC_LOAD or code.op == Op.ACC_ADD:
-        arithmetic.load_block(core, code, regs, block, sram)
+    elif Op.ACC_LOAD <= code.op <= Op.ACC_SLOPE:
+        arithmetic.combine_block(core, code, regs, block, sram)
+    elif code.op == Op.ACC_TABLE:
+        arithmetic.look_up(code, regs, block, sram)
+    elif code.op == Op.ACC_ROOT:
+        arithmetic.root(code, regs, block[0])
     elif code.op == Op.ACC_STORE:
         arithmetic.store_block(core, code, regs, block, sram)
     elif code.op == Op.ACC_SHIFT:
@@ -116,8 +134,7 @@ def _compute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
 def execute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
     """Run one compute instruction."""
     control, lanes = machine.control, regs[code.lanes]
-    reduces = code.op == Op.LINE_MAX or code.op == Op.LINE_SUM
-    reads_line = lanes and (reduces or code.op == Op.MAC)
+    reads_line = lanes and (code.op >= Op.LINE_MAX or code.op == Op.MAC)
     if not _operands_fit(control, code, regs):
         fail(control, core, Fault.OPERAND, 0, 0)
     elif code.op == Op.ACC_DIVIDE and regs[code.by] <= 0:
@@ -130,8 +147,8 @@ def execute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
             core.line_words, core.line_stride = regs[code.words], regs[code.stride]
         elif code.op == Op.MAC:
             core.macs += regs[code.rows] * lanes
-        elif reduces or code.op == Op.ACC_DIVIDE or code.op == Op.ACC_ADD:
-            core.vector_ops += max(regs[code.rows], 1) * lanes
+        elif code.op >= Op.ACC_ADD:
+            core.vector_ops += lanes if code.op >= Op.ACC_DIVIDE else regs[code.rows] * lanes
         if control.arithmetic and (lanes or regs[code.words]):  # else nothing was checked
             control.fuel -= regs[code.words] * max(regs[code.runs], 1) // 16
             _compute(machine, core, code, regs)

@@ -72,3 +72,17 @@ def test_a_twin_whose_own_address_or_shift_is_out_of_range_still_faults(bad):
 
     with pytest.raises(cnnc.SimulationError, match=r"step1.*out of range"):
         timing.simulate(contents, contents.manifest.mesh_steps)
+
+
+def test_steps_that_differ_in_a_starting_value_are_twins():
+    contents = contents_of(["param v\nacc_set lanes=1, value=v"], params=[{"v": 1}, {"v": 2}])
+    steps = contents.manifest.mesh_steps
+
+    assert Twins(contents).groups(steps) == [steps]
+
+
+def test_a_twin_whose_root_has_a_negative_shift_still_faults():
+    contents = contents_of(["param s\nacc_root lanes=1, shift=s"], params=[{"s": 0}, {"s": -1}])
+
+    with pytest.raises(cnnc.SimulationError, match=r"step1.*out of range"):
+        timing.simulate(contents, contents.manifest.mesh_steps)
