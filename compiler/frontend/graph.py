@@ -1,8 +1,9 @@
 """An ONNX graph in normal form: sorted, in float32, with its constants folded and shapes known."""
 
+import json
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,8 @@ from grammars.tooling.arrays import Array, Arrays, distinct
 from grammars.tooling.onnx_tools import IR_VERSION, evaluate_each, reads
 
 FIRST_CONSTANT_OF_SHAPE_OPSET = 9
+PRODUCER = "cnnc"  # marks a model that is in normal form already
+RANGES_KEY = "cnnc.ranges"  # in its metadata, if it came from a quantised file
 _SMALL = 1024
 
 
@@ -68,6 +71,11 @@ class Graph:
     opsets: tuple[onnx.OperatorSetIdProto, ...]
     missing: tuple[str, ...]  # the file's weights that have no data
     placeholders: frozenset[str]  # constants that stand in for them, or were computed from them
+    source: Callable[[], bytes] = bytes  # the user's model as given, made self-contained
+    derivations: tuple[NodeProto, ...] = ()  # what computes the other placeholders from `missing`
+    derived_from: Mapping[str, Array] = field(default_factory=dict)  # `missing`, and what they read
+    quantised: bool = False  # whether the file rounds its activations, which this graph does not
+    ranges: Mapping[str, float] = field(default_factory=dict)  # magnitudes that its scales imply
 
     @cached_property
     def consumers(self) -> Mapping[str, list[NodeProto]]:
@@ -94,17 +102,30 @@ class Graph:
         return evaluate_each(self.nodes, self.constants, samples, outputs, self.opsets)
 
     def to_onnx(self) -> onnx.ModelProto:
-        """The graph as a model. Placeholders become inputs, and uniform tensors stay small."""
+        """The graph as a model, in which uniform tensors stay small.
+
+        Placeholders become inputs, but for those that nameless nodes derive from the others.
+        """
         model = helper.make_model(
-            onnx.GraphProto(name="model"), opset_imports=self.opsets, ir_version=IR_VERSION
+            onnx.GraphProto(name="model"),
+            opset_imports=self.opsets,
+            ir_version=IR_VERSION,
+            producer_name=PRODUCER,
         )
-        graph, names = model.graph, tensor_names(self.nodes)
+        if self.quantised:
+            model.metadata_props.add(key=RANGES_KEY, value=json.dumps(dict(self.ranges)))
+        derivations = self.derivations if self.missing else ()
+        derived = {name for node in derivations for name in node.output}
+        constants = {**(self.derived_from if self.missing else {}), **self.constants}
+        graph, names = model.graph, tensor_names((*derivations, *self.nodes))
         ports = [(port.name, np.dtype(port.dtype), port.shape) for port in self.inputs]
         opset = max(entry.version for entry in self.opsets if not entry.domain)
         stored_bytes = 0
-        for name, value in self.constants.items():
+        for name, value in constants.items():
+            if name in derived:
+                continue
             uniform = value.size > _SMALL and distinct(value).size == 1
-            if name in self.placeholders:
+            if name in self.placeholders or name in self.missing:
                 ports.append((name, value.dtype, value.shape))
             elif uniform and opset >= FIRST_CONSTANT_OF_SHAPE_OPSET:
                 shape = numpy_helper.from_array(np.array(value.shape), names.fresh(f"{name}_shape"))
@@ -120,6 +141,9 @@ class Graph:
         for name, dtype, dims in ports:
             element = helper.np_dtype_to_tensor_dtype(dtype)
             graph.input.append(helper.make_tensor_value_info(name, element, dims))
+        for node in derivations:
+            graph.node.append(node)
+            graph.node[-1].ClearField("name")
         graph.node.extend(self.nodes)
         graph.output.extend(helper.make_empty_tensor_value_info(name) for name in self.outputs)
         return model

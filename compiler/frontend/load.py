@@ -1,5 +1,6 @@
 """Reading an ONNX file and its tensors, with a plain cause for every way that can fail."""
 
+import re
 from math import prod
 from pathlib import Path
 
@@ -60,6 +61,23 @@ def missing_shape(name: str) -> InputError:
     return InputError(message, "put the model's external data beside it")
 
 
+def element_type(code: int, owner: str) -> np.dtype[np.generic]:
+    """The NumPy type of an ONNX element type. `owner` says what has it, for the refusal."""
+    name = TensorProto.DataType.Name(code) if code in TensorProto.DataType.values() else code
+    if code not in helper.get_all_tensor_dtypes() or "COMPLEX" in str(name):
+        message = f"{owner} has the element type {name}, which cnnc cannot decode"
+        raise InputError(message, "export the model with real numbers, or upgrade onnx")
+    return helper.tensor_dtype_to_np_dtype(code)
+
+
+def _stored_bytes(tensor: TensorProto) -> int:
+    """Types of under eight bits are packed, and have their width in their name."""
+    dtype = helper.tensor_dtype_to_np_dtype(tensor.data_type)
+    packed = re.match(r"(?:U?INT|FLOAT)([246])(?!\d)", TensorProto.DataType.Name(tensor.data_type))
+    bits = int(packed[1]) if packed else 8 * dtype.itemsize
+    return -(-prod(tensor.dims) * bits // 8)
+
+
 def _external_bytes(tensor: TensorProto, model_path: Path | None) -> bytes | None:
     fields = {entry.key: entry.value for entry in tensor.external_data}
     if model_path is None:
@@ -73,7 +91,7 @@ def _external_bytes(tensor: TensorProto, model_path: Path | None) -> bytes | Non
         raise InputError(message, "keep external data beside the model")
     if not path.is_file():
         return None
-    size = prod(tensor.dims) * helper.tensor_dtype_to_np_dtype(tensor.data_type).itemsize
+    size = _stored_bytes(tensor)
     length = min(int(fields.get("length", size)), size)
     with path.open("rb") as file:
         file.seek(int(fields.get("offset", 0)))
@@ -89,18 +107,54 @@ def _has_data(tensor: TensorProto) -> bool:
     return listed or tensor.HasField("raw_data") or 0 in tensor.dims
 
 
+def with_data(tensor: TensorProto, model_path: Path | None) -> TensorProto | None:
+    """The tensor with its external data inside it, or None if the model comes without that."""
+    check_size(tensor.name, tuple(tensor.dims))
+    element_type(tensor.data_type, f"tensor {tensor.name!r}")
+    if tensor.data_location != TensorProto.EXTERNAL:
+        return tensor if _has_data(tensor) else None
+    inline = TensorProto()
+    inline.CopyFrom(tensor)
+    inline.ClearField("external_data")
+    inline.ClearField("data_location")
+    if not _has_data(inline):
+        try:
+            data = _external_bytes(tensor, model_path)
+        except (OSError, ValueError, OverflowError) as cause:
+            raise InputError(f"cannot read the tensor {tensor.name!r}: {cause}") from None
+        if data is None:
+            return None
+        inline.raw_data = data
+    return inline
+
+
 def read_tensor(tensor: TensorProto, model_path: Path | None) -> Array | None:
     """A tensor's values, or None if the model comes without them."""
-    check_size(tensor.name, tuple(tensor.dims))
+    if (inline := with_data(tensor, model_path)) is None:
+        return None
     try:
-        if tensor.data_location == TensorProto.EXTERNAL and not _has_data(tensor):
-            data = _external_bytes(tensor, model_path)
-            if data is None:
-                return None
-            tensor = TensorProto(dims=tensor.dims, data_type=tensor.data_type, raw_data=data)
-        return as_float32(numpy_helper.to_array(tensor)) if _has_data(tensor) else None
-    except (OSError, ValueError, TypeError, KeyError) as cause:
+        return as_float32(numpy_helper.to_array(inline))
+    except (ValueError, TypeError, KeyError, IndexError) as cause:
         raise InputError(f"cannot read the tensor {tensor.name!r}: {cause}") from None
+
+
+def read_sparse(sparse: onnx.SparseTensorProto, name: str, model_path: Path | None) -> Array:
+    """A sparse tensor made dense. Its indices are either flat or rows of coordinates."""
+    shape = tuple(sparse.dims)
+    check_size(name, shape)
+    values = read_tensor(sparse.values, model_path)
+    if values is not None and not values.size:
+        return np.zeros(shape, values.dtype)
+    if values is None or (where := read_tensor(sparse.indices, model_path)) is None:
+        raise InputError(f"the data of the sparse tensor {name!r} is missing")
+    dense = np.zeros(prod(shape), values.dtype)
+    try:
+        coordinates = tuple(where.reshape(values.size, -1).T)
+        dense[np.ravel_multi_index(coordinates, shape if where.ndim > 1 else dense.shape)] = values
+    except (ValueError, TypeError):
+        message = f"the indices of the sparse tensor {name!r} do not fit its values or its shape"
+        raise InputError(message) from None
+    return dense.reshape(shape)
 
 
 def as_float32(array: Array) -> Array:

@@ -1,39 +1,31 @@
 """From a model as its exporter wrote it to a `Graph`."""
 
 import heapq
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import onnx
 from onnx import NodeProto, TensorProto, helper, inliner, numpy_helper, version_converter
 
-from compiler.frontend.graph import Graph, Names
+from compiler.frontend.derived import with_derivations
+from compiler.frontend.graph import PRODUCER, Graph, Names
 from compiler.frontend.inputs import ports, weight_inputs
-from compiler.frontend.load import check_size, missing_shape, read_tensor
+from compiler.frontend.load import missing_shape, read_sparse, read_tensor
 from compiler.frontend.propagate import Propagator, placeholder
+from compiler.frontend.scalars import Scalar, fixed_inputs, report_unfixed
+from compiler.frontend.source import self_contained
 from compiler.frontend.transposes import cancel_transposes
 from compiler.ir.layers import Shape
 from grammars.errors import InputError
 from grammars.tooling.arrays import Array, distinct
-from grammars.tooling.onnx_tools import evaluate, reads, subgraphs
+from grammars.tooling.onnx_tools import reads, subgraphs
 
 OLDEST_RUNNABLE_OPSET = 7
 UPGRADED_OPSET = 9
 _OTHER_FLOATS = (TensorProto.FLOAT16, TensorProto.DOUBLE, TensorProto.BFLOAT16)
-
-
-@cache
-def _runnable_opset(version: int) -> int:
-    """The newest opset up to `version` that ONNX Runtime accepts; it lags ONNX by a release."""
-    probe = [helper.make_node("Relu", ["x"], ["y"])]
-    try:
-        evaluate(probe, {"x": np.zeros(1, np.float32)}, ["y"], [helper.make_opsetid("", version)])
-    except InputError:
-        return _runnable_opset(version - 1)
-    return version
 
 
 def _opsets(model: onnx.ModelProto) -> tuple[onnx.OperatorSetIdProto, ...]:
@@ -43,7 +35,7 @@ def _opsets(model: onnx.ModelProto) -> tuple[onnx.OperatorSetIdProto, ...]:
     if versions[""] > onnx.defs.onnx_opset_version():
         message = f"the model uses opset {versions['']}, newer than this onnx package knows"
         raise InputError(message, "upgrade onnx and onnxruntime, or export with an older opset")
-    versions[""] = _runnable_opset(max(versions[""], OLDEST_RUNNABLE_OPSET))
+    versions[""] = max(versions[""], OLDEST_RUNNABLE_OPSET)
     return tuple(helper.make_opsetid(domain, version) for domain, version in versions.items())
 
 
@@ -80,16 +72,19 @@ def _to_float32(node: NodeProto, path: Path | None) -> None:
         tensor.CopyFrom(numpy_helper.from_array(array, tensor.name))
 
 
-def _clean_nodes(originals: Iterable[NodeProto], path: Path | None) -> list[NodeProto]:
-    """Copies in float32, each with a name of its own."""
-    nodes, names = [], Names()
+def _clean_nodes(
+    originals: Sequence[NodeProto], path: Path | None, is_normal: bool
+) -> list[NodeProto]:
+    """Copies in float32, each with a name of its own. A normal form keeps the names it has."""
+    nodes, names = [], Names(node.name for node in originals if is_normal)
     for index, original in enumerate(originals):
         texts: list[object] = [original.name, original.op_type, *original.input, *original.output]
         if not all(isinstance(text, str) for text in texts) or not any(original.output[:1]):
             raise InputError(f"node {index} is damaged: a name is not UTF-8, or it has no output")
         node = NodeProto()
         node.CopyFrom(original)
-        node.name = names.fresh(node.name or f"{node.op_type}_{index}")
+        if not (is_normal and node.name):
+            node.name = names.fresh(node.name or f"{node.op_type}_{index}")
         node.domain = "" if node.domain == "ai.onnx" else node.domain
         _to_float32(node, path)
         nodes.append(node)
@@ -155,15 +150,7 @@ def _read_constants(
             missing.append(name)
         constants[name] = value
     for sparse in graph.sparse_initializer:
-        check_size(sparse.values.name, tuple(sparse.dims))
-        values = read_tensor(sparse.values, path)
-        where = read_tensor(sparse.indices, path)
-        if values is None or where is None:
-            raise InputError(f"the data of the sparse tensor {sparse.values.name!r} is missing")
-        constants[sparse.values.name] = dense = np.zeros(sparse.dims, values.dtype)
-        dense.flat[where if where.ndim == 1 else np.ravel_multi_index(where.T, dense.shape)] = (
-            values
-        )
+        constants[sparse.values.name] = read_sparse(sparse, sparse.values.name, path)
     return constants, missing
 
 
@@ -172,18 +159,29 @@ def _is_literal(node: NodeProto) -> bool:
     return node.op_type == "Constant" and holds_tensor and len(node.output) == 1
 
 
+def _is_normal(model: onnx.ModelProto, data_inputs: Collection[str]) -> bool:
+    """Whether `Graph.to_onnx` wrote the model. In the oldest bundles it names no producer."""
+    unsigned = bool(data_inputs) and not model.producer_name and model.graph.name == "model"
+    return unsigned or model.producer_name == PRODUCER
+
+
 def normalise(
     model: onnx.ModelProto,
     path: Path | None,
     input_shapes: Mapping[str, Shape],
     data_inputs: Collection[str] = (),
+    input_values: Mapping[str, Scalar] | None = None,
 ) -> Graph:
     """`path` locates external data. `data_inputs`, if given, are all the inputs but the weights."""
+    given, is_normal = model, _is_normal(model, data_inputs)
+    fixed = fixed_inputs(model.graph, input_values or {}, input_shapes)
     model = _modernise(model)
     constants, missing = _read_constants(model.graph, path)
+    constants |= fixed
+    missing = [name for name in missing if name not in fixed]
     values = [value for value in model.graph.input if value.name not in constants]
     names = {value.name for value in values}
-    nodes = _clean_nodes((node for node in model.graph.node if not _is_literal(node)), path)
+    nodes = _clean_nodes([n for n in model.graph.node if not _is_literal(n)], path, is_normal)
     nodes = _sort(nodes, names | constants.keys())
     weights = (
         names - set(data_inputs) if data_inputs else weight_inputs(values, nodes, input_shapes)
@@ -208,8 +206,12 @@ def normalise(
         opsets=opsets,
         missing=tuple(missing),
         placeholders=frozenset(known.placeholders),
+        source=partial(self_contained, given, path, inputs, fixed),
+        derivations=tuple(known.derivations),
     )
-    graph = _prune(cancel_transposes(graph))
+    graph = with_derivations(_prune(cancel_transposes(graph)), graph)
+    if not is_normal:
+        report_unfixed(graph, known.shapes.keys())
     for name, value in graph.constants.items():
         is_filler = all(reader.op_type == "Where" for reader in graph.consumers[name])
         if value.dtype == np.float32 and not is_filler and np.isnan(distinct(value)).any():

@@ -44,6 +44,7 @@ class Propagator:
     ) -> None:
         self.opsets = list(opsets)
         self.nodes: list[NodeProto] = []
+        self.derivations: list[NodeProto] = []  # the nodes that were folded into placeholders
         self.constants: dict[str, Array] = {}
         self.placeholders = set(placeholders)
         self.shapes: dict[str, Shape] = {}
@@ -122,10 +123,12 @@ class Propagator:
         if op.startswith(_RANDOM) or not all(name in self.constants for name in sources):
             return {}
         if self.placeholders.intersection(sources):
-            if not all(name in self.shapes for name in node.output):
+            results = list(filter(None, node.output))
+            if not all(name in self.shapes for name in results):
                 return {}
-            self.placeholders.update(node.output)
-            return {name: placeholder(self.shapes[name], self.dtypes[name]) for name in node.output}
+            self.placeholders.update(results)
+            self.derivations.append(node)
+            return {name: placeholder(self.shapes[name], self.dtypes[name]) for name in results}
         if op == "Constant" and (tensor := attribute(node, "value")):
             return {output: numpy_helper.to_array(tensor)}
         if op == "ConstantOfShape":

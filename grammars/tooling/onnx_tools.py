@@ -1,17 +1,20 @@
 """Running ONNX nodes in ONNX Runtime, for calibration, host steps and the float reference."""
 
+import os
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any, cast
 
 import numpy as np
 import onnx
-import onnxruntime
 from onnx import helper
 
 from grammars.errors import InputError
 
 IR_VERSION = 10
+_SURELY_RUNNABLE_OPSET = 22  # the newest of the oldest ONNX Runtime that cnnc installs with
+_NARROW_TYPES = ("bfloat", "float8", "float6", "float4", "int4", "int2")
 
 
 def subgraphs(node: onnx.NodeProto) -> Iterator[onnx.GraphProto]:
@@ -32,6 +35,19 @@ def reads(node: onnx.NodeProto) -> list[str]:
     return names
 
 
+def nested_nodes(nodes: Iterable[onnx.NodeProto]) -> Iterator[onnx.NodeProto]:
+    """The nodes, and those of their subgraphs at any depth."""
+    for node in nodes:
+        yield node
+        for graph in subgraphs(node):
+            yield from nested_nodes(graph.node)
+
+
+def is_narrow(dtype: np.dtype[Any]) -> bool:
+    """Whether NumPy itself lacks the type, as it does bfloat16, float8 and int4."""
+    return dtype.isbuiltin == 2
+
+
 def _declare(name: str, value: Any) -> onnx.ValueInfoProto:
     if isinstance(value, list):
         element = helper.np_dtype_to_tensor_dtype(value[0].dtype if value else np.dtype("float32"))
@@ -40,14 +56,14 @@ def _declare(name: str, value: Any) -> onnx.ValueInfoProto:
     return helper.make_tensor_value_info(name, element, value.shape)
 
 
-def _session(
+def model_of(
     nodes: Sequence[onnx.NodeProto],
     given: Mapping[str, Any],
     outputs: Iterable[str],
     opsets: Iterable[onnx.OperatorSetIdProto],
-) -> Any:
-    # Types that NumPy lacks cannot be fed, so those tensors go in the model.
-    narrow = {k: v for k, v in given.items() if not isinstance(v, list) and v.dtype.isbuiltin == 2}
+) -> onnx.ModelProto:
+    """A model with `given` as its inputs. Narrow types cannot be fed, so those go inside it."""
+    narrow = {k: v for k, v in given.items() if not isinstance(v, list) and is_narrow(v.dtype)}
     graph = helper.make_graph(
         nodes,
         "nodes",
@@ -55,7 +71,13 @@ def _session(
         [helper.make_empty_tensor_value_info(name) for name in outputs],
         [onnx.numpy_helper.from_array(value, name) for name, value in narrow.items()],
     )
-    model = helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
+    return helper.make_model(graph, opset_imports=opsets, ir_version=IR_VERSION)
+
+
+def _load(model: onnx.ModelProto) -> Any:
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # read once, as the library loads
+    import onnxruntime
+
     options = onnxruntime.SessionOptions()
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
     options.log_severity_level = 4
@@ -63,6 +85,36 @@ def _session(
     options.intra_op_num_threads = 1  # the same sums, and so the same scales, on any CPU count
     providers = ["CPUExecutionProvider"]
     return onnxruntime.InferenceSession(model.SerializeToString(), options, providers=providers)
+
+
+@cache
+def _runnable_opset(version: int) -> int:
+    """The newest opset up to `version` that ONNX Runtime accepts; it lags ONNX by a release."""
+    if version <= _SURELY_RUNNABLE_OPSET:
+        return version
+    probe, given = [helper.make_node("Relu", ["x"], ["y"])], {"x": np.zeros(1, np.float32)}
+    try:
+        _load(model_of(probe, given, ["y"], [helper.make_opsetid("", version)]))
+    except Exception:  # ONNX Runtime's exceptions have no common base
+        return _runnable_opset(min(version - 1, onnx.defs.onnx_opset_version()))
+    return version
+
+
+def open_session(model: onnx.ModelProto) -> Any:
+    """A session without graph optimisation. It may lower the model's opset, in place."""
+    for entry in model.opset_import:
+        if entry.domain in ("", "ai.onnx"):
+            entry.version = _runnable_opset(entry.version)
+    session = _load(model)
+    for port in session.get_outputs():
+        if any(kind in port.type for kind in _NARROW_TYPES):  # it would return the bare bytes
+            raise TypeError(f"it cannot return {port.name!r}, a {port.type}")
+    return session
+
+
+def reason_of(cause: Exception) -> str:
+    """An engine's complaint on one line, without its status codes."""
+    return " ".join(str(cause).split()).split(" : ", 3)[-1][:600] or type(cause).__name__
 
 
 def evaluate_each(
@@ -80,12 +132,11 @@ def evaluate_each(
         given = {name: values[name] for node in nodes for name in reads(node) if name in values}
         try:
             if computed:
-                session = session or _session(nodes, given, computed, opsets)
+                session = session or open_session(model_of(nodes, given, computed, opsets))
                 fed = {port.name: given[port.name] for port in session.get_inputs()}
                 values.update(zip(computed, session.run(computed, fed), strict=True))
         except Exception as cause:  # ONNX Runtime's exceptions have no common base
-            reason = " ".join(str(cause).split()).split(" : ", 3)[-1]
-            raise InputError(f"ONNX Runtime cannot run the model: {reason[:600]}") from None
+            raise InputError(f"ONNX Runtime cannot run the model: {reason_of(cause)}") from None
         yield {name: values[name] for name in wanted}
 
 
