@@ -7,6 +7,8 @@ starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from cnnc.shadowing import check_not_shadowed
+
 if TYPE_CHECKING:
     from cnnc.api import Bundle, compile, load, run, simulate, verify
     from cnnc.verification.result import Verification
@@ -36,6 +38,7 @@ _MODULES = ("grammars.errors", "grammars.bundle.results", "cnnc.verification.res
 
 def __getattr__(name: str) -> object:
     if name in __all__:
+        check_not_shadowed()
         return next(getattr(m, name) for m in map(import_module, _MODULES) if hasattr(m, name))
     raise AttributeError(f"module 'cnnc' has no attribute {name!r}")
 

@@ -1,15 +1,14 @@
 """Running the points of a sweep that are not stored yet."""
 
 import logging
-from asyncio import CancelledError
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from backends.atomic import replacing
-from cnnc.sweep.job import FORMAT_VERSION, Job, Outcome, evaluate
+from cnnc.sweep.cluster import ClusterLost, evaluate_all
+from cnnc.sweep.job import FORMAT_VERSION, Job, Outcome
 from cnnc.sweep.measure import Model
 from cnnc.sweep.plots import draw
 from cnnc.sweep.results import Result, Results
@@ -18,10 +17,6 @@ from compiler.mapping.goal import Goal
 from grammars.errors import CnncError, InputError
 from grammars.target.file import load_target
 from grammars.tooling.files import read_json, validate
-from grammars.tooling.parallel import available_cpus
-
-LOOPBACK = "127.0.0.1"
-_CONNECT_SECONDS = 10
 
 log = logging.getLogger("cnnc")
 
@@ -65,49 +60,6 @@ def _stored(path: Path) -> Outcome | None:
     return None
 
 
-@contextmanager
-def _client(scheduler: str | None, jobs: int) -> Iterator[Any]:
-    try:
-        import distributed
-    except ImportError:
-        raise InputError(
-            "sweeps need Dask", "install cnnc's sweep extra: pip install '.[sweep]'"
-        ) from None
-    dask: Any = distributed
-    with ExitStack() as stack:
-        cluster = scheduler or stack.enter_context(
-            dask.LocalCluster(
-                host=LOOPBACK,
-                n_workers=min(available_cpus(), jobs),
-                threads_per_worker=1,
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": f"{LOOPBACK}:0"},
-                worker_dashboard_address=f"{LOOPBACK}:0",
-                silence_logs=logging.CRITICAL,
-            )
-        )
-        try:
-            client = stack.enter_context(dask.Client(cluster, timeout=_CONNECT_SECONDS))
-        except (OSError, ValueError) as cause:
-            raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {cause}") from None
-        if not client.nthreads():
-            log.warning("the scheduler has no workers yet; waiting for some")
-        yield client
-
-
-def _evaluate_all(jobs: Mapping[str, Job], scheduler: str | None) -> Iterator[tuple[str, Outcome]]:
-    with _client(scheduler, len(jobs)) as client:
-        from distributed import as_completed
-
-        futures = {client.submit(evaluate, job, pure=False): key for key, job in jobs.items()}
-        for future in as_completed(futures):  # type: ignore[no-untyped-call]
-            try:
-                outcome = future.result()
-            except (Exception, CancelledError) as cause:  # the worker died, or lacks cnnc
-                outcome = Outcome(error=f"{type(cause).__name__}: {cause}")
-            yield futures[future], outcome
-
-
 def run_sweep(
     path: Path,
     folder: Path,
@@ -127,11 +79,17 @@ def run_sweep(
         len(missing),
         spec.mode,
     )
-    for key, outcome in _evaluate_all(missing, scheduler) if missing else ():
-        with replacing(files[key]) as file:
-            file.write(outcome.model_dump_json().encode())
-        outcomes[key] = outcome
-        progress(len(outcomes) / len(wanted))
+    try:
+        for key, outcome in evaluate_all(missing, scheduler) if missing else ():
+            with replacing(files[key]) as file:
+                file.write(outcome.model_dump_json().encode())
+            outcomes[key] = outcome
+            progress(len(outcomes) / len(wanted))
+    except ClusterLost as loss:
+        raise CnncError(
+            f"{loss.message}; {len(outcomes)} of {len(wanted)} points are stored in {folder}",
+            f"{loss.hint}run the same command again to resume",
+        ) from None
     results = Results(
         spec.mode,
         [

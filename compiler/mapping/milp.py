@@ -7,8 +7,21 @@ from typing import Any
 import highspy
 import pulp
 
+from grammars.errors import CnncError
+from grammars.tooling.parallel import in_threads
+
 Variable = Any
 Linear = Any
+
+_Status = highspy.HighsModelStatus
+_NO_SOLUTION = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)  # binaries are bounded
+
+
+def _solver_error(cause: str) -> CnncError:
+    return CnncError(
+        f"the solver HiGHS failed ({cause}); a mapping may well exist",
+        "try again, or upgrade it: pip install --upgrade highspy pulp",
+    )
 
 
 def dot(weights: Iterable[float], variables: Iterable[Variable]) -> Linear:
@@ -37,11 +50,20 @@ class Milp:
         self._problem.addConstraint(constraint)
 
     def minimise(self, objective: Linear, gap: float = 0.0) -> bool:
-        """Whether there is a solution. One thread and no time limit make it repeatable."""
+        """Whether there is a solution. One thread and no time limit make it repeatable.
+
+        HiGHS fixes a thread count for each thread that calls it, and refuses any other later.
+        Solving in a new thread keeps ours apart from whatever else in the process uses HiGHS.
+        """
         self._problem.setObjective(objective)
-        self._problem.solve(pulp.HiGHS(msg=False, gapRel=gap, threads=1))
+        try:
+            in_threads(self._problem.solve, [pulp.HiGHS(msg=False, gapRel=gap, threads=1)], 1)
+        except (IndexError, pulp.PulpSolverError) as cause:  # PuLP reads values that are not there
+            raise _solver_error(f"{type(cause).__name__}: {cause}") from None
         status = self._problem.solverModel.getModelStatus()
-        return bool(status == highspy.HighsModelStatus.kOptimal)
+        if status not in (_Status.kOptimal, *_NO_SOLUTION):
+            raise _solver_error(self._problem.solverModel.modelStatusToString(status))
+        return bool(status == _Status.kOptimal)
 
 
 def chosen(variables: Sequence[Variable]) -> list[int]:

@@ -53,6 +53,11 @@ class Cluster:
     def add_worker(self):
         self._start("worker", self.address, "--nthreads", "1", "--no-nanny")
 
+    def stop(self):
+        for process in self.processes:
+            process.kill()
+            process.wait()
+
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
@@ -62,9 +67,7 @@ def cluster(tmp_path_factory):
     with Client(started.address) as client:
         client.wait_for_workers(2, timeout=PATIENCE_SECONDS)
     yield started
-    for process in started.processes:
-        process.kill()
-        process.wait()
+    started.stop()
 
 
 @pytest.fixture(scope="module")
@@ -168,6 +171,35 @@ def test_killing_the_sweep_and_running_it_again_resumes_to_the_same_rows(
 
     assert before.items() < stored(folder).items()
     assert (folder / "results.csv").read_text() == (undisturbed / "results.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("victim", "cause"), [(1, "the last Dask worker has died"), (0, "lost the Dask scheduler")]
+)
+def test_losing_the_last_worker_or_the_scheduler_gives_one_message(tmp_path, victim, cause):
+    onnx.save(one_conv().model(), tmp_path / "m.onnx")
+    (tmp_path / "s.toml").write_text(f'models = "m.onnx"\ngrid.core.p_ox = {list(range(1, 99))}')
+    impatient = "import cnnc.cli, cnnc.sweep.cluster as c; c.RESTART_SECONDS = 1; cnnc.cli.main()"
+    doomed = Cluster(tmp_path)
+    doomed.add_worker()
+    command = [sys.executable, "-c", impatient, "sweep", "s.toml", "--scheduler", doomed.address]
+    sweep = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True)
+    try:
+        wait_for(lambda: stored(tmp_path / "build/s"))
+        doomed.processes[victim].kill()
+        errors = sweep.communicate(timeout=30)[1]
+    finally:
+        sweep.kill()
+        doomed.stop()
+
+    notices = ("note: ", "warning: ", "sweeping: ")
+    message, hint = (line for line in errors.splitlines() if not line.startswith(notices))
+    files = list(tmp_path.glob("build/s/points/*.json"))
+    assert sweep.returncode == 2
+    assert cause in message
+    assert f"{len(files)} of 98 points are stored" in message
+    assert hint.endswith("run the same command again to resume")
+    assert len(stored(tmp_path / "build/s")) == len(files)
 
 
 def test_a_local_cluster_runs_explicit_points_and_keeps_formulas_as_text(cli):
