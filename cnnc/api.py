@@ -11,16 +11,19 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from cnnc.inputs.batches import Batches
+from cnnc.inputs.pixels import PerChannel, Scaling
+from cnnc.inputs.samples import Source, read_samples
 from cnnc.verification import DEFAULT_TOLERANCE
 from cnnc.verification.result import Verification
-from grammars.bundle.arrays import read_arrays
 from grammars.bundle.folder import read_bundle, read_manifest
-from grammars.bundle.manifest import Manifest, MeshStep, Port
+from grammars.bundle.manifest import Manifest, MeshStep
 from grammars.bundle.results import Performance
 from grammars.errors import InputError, suggest
 from grammars.target.file import load_target
 from grammars.target.machine import Target
-from grammars.tooling.arrays import Array, Arrays
+from grammars.tooling.arrays import Array
+from grammars.tooling.units import expand_size
 
 if TYPE_CHECKING:
     import onnx
@@ -65,19 +68,25 @@ def _named(kind: type[Name], name: str) -> Name:
         ) from None
 
 
-def _arrays(source: Arrays | PathLike, ports: Sequence[Port]) -> Arrays:
-    if isinstance(source, str | os.PathLike):
-        return read_arrays(Path(source), ports)
-    if not isinstance(source, Mapping):
+def _scaling(
+    mean: PerChannel | None, std: PerChannel | None, source: Source | None, option: str
+) -> Scaling:
+    scaling = Scaling(mean, std)
+    if scaling.is_given and source is None:
         raise InputError(
-            "give arrays as a mapping from input names, or as the path of an .npz file"
+            f"--mean and --std scale the images of {option}, which is not given",
+            "give the images too; the scaling does not become part of the bundle",
         )
-    return source
+    return scaling
+
+
+def _part_of(progress: Progress, done: int, parts: int) -> Progress:
+    return lambda share: progress((done + share) / parts)
 
 
 def _machine(target: PathLike, overrides: Mapping[str, object]) -> Target:
     plain = {
-        name: value.item() if isinstance(value, np.generic) else value
+        name: value.item() if isinstance(value, np.generic) else expand_size(name, value)
         for name, value in overrides.items()
     }
     machine = load_target(os.fspath(target), plain)
@@ -95,8 +104,11 @@ def compile(
     objective: str = "min-comp",
     conv_only: bool = False,
     overrides: Mapping[str, object] | None = None,
-    input_shapes: Mapping[str, Sequence[int]] | None = None,
-    calibration: Arrays | PathLike | None = None,
+    input_shapes: Mapping[str, Sequence[int]] | Sequence[int] | None = None,
+    input_values: Mapping[str, float] | None = None,
+    calibration: Source | None = None,
+    mean: PerChannel | None = None,
+    std: PerChannel | None = None,
     mapping: Mapping[str, Any] | PathLike | None = None,
     max_seconds: float | None = None,
     max_energy_pj: float | None = None,
@@ -105,9 +117,8 @@ def compile(
     """Compile a model into the folder `output`, which defaults to `build/<model>-<target>`."""
     from backends.emit import write_bundle
     from backends.render import safe_name
+    from cnnc.inputs.model import open_model
     from compiler.driver import compile_graph
-    from compiler.frontend.load import read_model
-    from compiler.frontend.normalise import normalise
     from compiler.mapping.goal import Goal, Objective, Strategy
     from compiler.mapping.pins import read_pins
 
@@ -120,14 +131,14 @@ def compile(
         if mapping is None
         else read_pins(mapping if isinstance(mapping, Mapping) else Path(mapping))
     )
-    shapes = {name: tuple(map(int, shape)) for name, shape in (input_shapes or {}).items()}
-    if isinstance(model, str | os.PathLike):
-        name = stem = Path(model).stem
-        graph = normalise(read_model(Path(model)), Path(model), shapes)
-    else:
-        name, graph = model.graph.name or "model", normalise(model, None, shapes)
-        stem = safe_name(name)
-    samples = None if calibration is None else _arrays(calibration, graph.inputs)
+    scaling = _scaling(mean, std, calibration, "--calibration")
+    name, graph = open_model(model, input_shapes, input_values)
+    stem = name if isinstance(model, str | os.PathLike) else safe_name(name)
+    samples = (
+        None
+        if calibration is None
+        else read_samples(calibration, graph.inputs, scaling, graph.missing)
+    )
     if mistaken := sorted(set(graph.missing).intersection(samples or ())):
         message = (
             f"input {mistaken[0]!r} is used only as weights, so it counts as weights without data"
@@ -189,12 +200,14 @@ def simulate(
 
 def run(
     bundle: PathLike,
-    inputs: Arrays | PathLike,
+    inputs: Source,
     *,
+    mean: PerChannel | None = None,
+    std: PerChannel | None = None,
     max_cycles: int | None = None,
     progress: Progress = _silent,
 ) -> dict[str, Array]:
-    """Infer on the simulated machine. Arrays are keyed by their ONNX names."""
+    """Infer on the simulated machine, batch by batch. Arrays are keyed by their ONNX names."""
     from runtime_sim.host import load_host_model
     from runtime_sim.inference import infer
 
@@ -205,26 +218,48 @@ def run(
             f"cannot run: the model has no data for {missing[0]!r}{others}",
             "compile a model with its weights; simulate and verify need none",
         )
-    return infer(
-        contents,
-        load_host_model(contents.folder),
-        _arrays(inputs, contents.manifest.inputs),
-        max_cycles,
-        progress,
-    )
+    ports, host = contents.manifest.inputs, load_host_model(contents.folder)
+    batches = Batches(read_samples(inputs, ports, Scaling(mean, std)), ports)
+    outputs = [
+        infer(contents, host, batch, max_cycles, _part_of(progress, done, len(batches)))
+        for done, batch in enumerate(batches)
+    ]
+    return batches.join(outputs)
 
 
 def verify(
     bundle: PathLike,
-    inputs: Arrays | PathLike | None = None,
+    inputs: Source | None = None,
     *,
+    mean: PerChannel | None = None,
+    std: PerChannel | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     max_cycles: int | None = None,
     progress: Progress = _silent,
 ) -> Verification:
-    """Check a bundle against an integer reference and ONNX Runtime. See `passed` in the result."""
+    """Check a bundle against an integer reference and ONNX Runtime. See `passed` in the result.
+
+    Of several batches, the result is that of the first to fail, or else of the least accurate.
+    """
     from cnnc.verification.checks import check_bundle
 
-    contents = read_bundle(Path(bundle))
-    given = None if inputs is None else _arrays(inputs, contents.manifest.inputs)
-    return check_bundle(contents, given, tolerance, max_cycles, progress)
+    contents, scaling = read_bundle(Path(bundle)), _scaling(mean, std, inputs, "--input")
+    if inputs is None:
+        return check_bundle(contents, None, tolerance, max_cycles, progress)
+    ports, results = contents.manifest.inputs, []
+    batches = Batches(read_samples(inputs, ports, scaling), ports)
+    for done, batch in enumerate(batches):
+        tell = _part_of(progress, done, len(batches))
+        results.append(check_bundle(contents, batch, tolerance, max_cycles, tell))
+        if not results[-1].passed:
+            break
+    worst = max(results, key=_badness)
+    if len(batches) > 1:
+        which = "the least accurate" if worst.passed else "the first to fail"
+        log.info("batch %d of %d is %s", results.index(worst) + 1, len(batches), which)
+    return worst
+
+
+def _badness(result: Verification) -> tuple[bool, float]:
+    errors = (error or 0.0 for error in result.output_errors.values())
+    return not result.passed, max(errors, default=0.0)

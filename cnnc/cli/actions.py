@@ -1,9 +1,7 @@
 """What the commands do once their arguments are parsed."""
 
 import json
-import re
 import sys
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,6 +13,8 @@ from backends.mapping_file import MappingFile, read_mapping
 from cnnc import api
 from cnnc.cli import tables
 from cnnc.cli.console import progress
+from cnnc.inputs.samples import sample_files
+from cnnc.inputs.settings import parse_numbers
 from cnnc.verification.result import Verification
 from grammars.bundle.arrays import write_arrays
 from grammars.bundle.folder import read_manifest
@@ -22,16 +22,8 @@ from grammars.bundle.results import Performance
 from grammars.errors import BundleError, InputError, printable
 
 
-def parse_shapes(settings: Sequence[str]) -> dict[str, tuple[int, ...]]:
-    shapes = {}
-    for setting in settings:
-        name, _, sizes = setting.rpartition("=")
-        if not name or not re.fullmatch(
-            r"\d{1,18}([,x]\d{1,18})*", sizes := sizes.strip("[]() ").replace(" ", "")
-        ):
-            raise InputError(f"cannot read the input shape {setting!r}", "write NAME=1,3,224,224")
-        shapes[name] = tuple(map(int, re.split("[,x]", sizes)))
-    return shapes
+def scaling(mean: str | None, std: str | None) -> dict[str, Any]:
+    return {"mean": parse_numbers("--mean", mean), "std": parse_numbers("--std", std)}
 
 
 def print_json(data: dict[str, Any]) -> None:
@@ -102,13 +94,14 @@ def verify(folder: Path, as_json: bool, **options: Any) -> None:
     _exit_if_failed(result)
 
 
-def run(
-    folder: Path, source: Path, destination: Path, max_cycles: int | None, as_json: bool
-) -> None:
+def run(folder: Path, source: Path, destination: Path, as_json: bool, **options: Any) -> None:
     if destination.resolve() == source.resolve():
         raise InputError(f"--output would overwrite the input {source}")
+    if source.is_dir() and destination.resolve().is_relative_to(source.resolve()):
+        message = f"--output lies in {source}, where it would be taken for an input"
+        raise InputError(message, "write it elsewhere")
     with replacing(destination) as file, progress("running") as report:
-        outputs = api.run(folder, source, max_cycles=max_cycles, progress=report)
+        outputs = api.run(folder, source, progress=report, **options)
         if sequences := [name for name, value in outputs.items() if isinstance(value, list)]:
             raise InputError(
                 f"output {sequences[0]!r} is a sequence, which .npz cannot hold",
@@ -123,7 +116,8 @@ def run(
             raise InputError(message, "name an .npz file")
     shapes = {name: array.shape for name, array in outputs.items()}
     if as_json:
-        print_json({"output": str(destination), "shapes": shapes})
+        files = [str(file) for file in sample_files(source)]
+        print_json({"output": str(destination), "shapes": shapes, "files": files})
     else:
         tables.say(
             f"Wrote {destination}: "

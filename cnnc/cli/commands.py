@@ -10,6 +10,21 @@ import typer
 from typer import Argument, Option
 
 from cnnc.cli.console import progress, show_notices
+from cnnc.cli.options import (
+    AsJson,
+    ConvOnly,
+    Folder,
+    InputShapes,
+    InputValues,
+    MaxCycles,
+    Mean,
+    ModelFile,
+    ObjectiveName,
+    Settings,
+    Std,
+    StrategyName,
+    TargetName,
+)
 from cnnc.verification import DEFAULT_TOLERANCE
 from grammars.tooling import units
 
@@ -21,18 +36,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-
-Folder = Annotated[Path, Argument(metavar="DIR", help="A bundle.")]
-TargetName = Annotated[str, Option("--target", metavar="T", help="meshWxH, or a TOML file.")]
-Settings = Annotated[
-    list[str] | None,
-    Option("--set", metavar="FIELD=VALUE", help="Override a target field; repeatable."),
-]
-AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
-MaxCycles = Annotated[
-    int | None,
-    Option(metavar="N", min=1, max=1 << 44, help="Stop a layer that runs longer than this."),
-]
 
 
 def _version(wanted: bool) -> None:
@@ -66,34 +69,29 @@ def cnnc(
 
 @app.command("compile")
 def compile_model(
-    model: Annotated[Path, Argument(metavar="MODEL.onnx", help="The network.")],
+    model: ModelFile,
     target: TargetName = "mesh5x5",
     output: Annotated[
         Path | None,
         Option("--output", "-o", metavar="DIR", help="[default: build/<model>-<target>]"),
     ] = None,
-    strategy: Annotated[
-        str, Option(metavar="best|paper", help="Ours, or that of Bytyn et al.")
-    ] = "best",
-    objective: Annotated[
-        str, Option(metavar="NAME", help="min-comp, min-dram, min-energy or min-edp.")
-    ] = "min-comp",
+    strategy: StrategyName = "best",
+    objective: ObjectiveName = "min-comp",
     max_latency: Annotated[
         str | None, Option(metavar="TIME", help="A budget, such as 12ms.")
     ] = None,
     max_energy: Annotated[
         str | None, Option(metavar="ENERGY", help="A budget, such as 80mJ.")
     ] = None,
-    conv_only: Annotated[
-        bool, Option("--conv-only", help="Put only Conv nodes on the mesh.")
-    ] = False,
+    conv_only: ConvOnly = False,
     settings: Settings = None,
-    input_shape: Annotated[
-        list[str] | None, Option(metavar="NAME=1,3,H,W", help="Fix an input's shape; repeatable.")
-    ] = None,
+    input_shape: InputShapes = None,
+    input_value: InputValues = None,
     calibration: Annotated[
-        Path | None, Option(metavar="FILE.npz", help="Sample inputs, stacked along axis 0.")
+        Path | None, Option(metavar="PATH", help="Sample inputs: images or arrays, or a folder.")
     ] = None,
+    mean: Mean = None,
+    std: Std = None,
     mapping: Annotated[
         Path | None, Option(metavar="FILE", help="Pin choices for some layers, as in mapping.json.")
     ] = None,
@@ -108,11 +106,11 @@ def compile_model(
     Examples:
       cnnc model.onnx --target mesh5x5 --calibration samples.npz --verify
       cnnc model.onnx --set noc.peer_access=true --objective min-energy --max-latency 20ms
-      cnnc model.onnx --input-shape x=1,3,224,224 -o build/mine
+      cnnc model.onnx --input-shape 1x3x224x224 --calibration photos --mean 0 --std 255
     """
     from cnnc import api
     from cnnc.cli import actions
-    from grammars.target.file import parse_overrides
+    from cnnc.inputs.settings import parse_settings, parse_shapes, parse_values
 
     bundle = api.compile(
         model,
@@ -121,13 +119,15 @@ def compile_model(
         strategy=strategy,
         objective=objective,
         conv_only=conv_only,
-        overrides=parse_overrides(settings or ()),
-        input_shapes=actions.parse_shapes(input_shape or ()),
+        overrides=parse_settings(settings or ()),
+        input_shapes=parse_shapes(input_shape or ()),
+        input_values=parse_values(input_value or ()),
         calibration=calibration,
         mapping=mapping,
         max_seconds=None if max_latency is None else units.parse(max_latency, units.SECONDS),
         max_energy_pj=None if max_energy is None else units.parse(max_energy, units.PICOJOULES),
         dump_ir=partial(actions.print_ir, to_stderr=as_json) if dump_ir else None,
+        **actions.scaling(mean, std),
     )
     actions.after_compiling(bundle, simulate, verify, as_json)
 
@@ -159,23 +159,28 @@ def simulate(
 def run(
     folder: Folder,
     source: Annotated[
-        Path, Option("--input", metavar="IN.npz", help="Arrays keyed by input name.")
+        Path, Option("--input", metavar="PATH", help="Images or arrays, or a folder of them.")
     ],
     destination: Annotated[
         Path, Option("--output", metavar="OUT.npz", help="Where to write the outputs.")
     ],
+    mean: Mean = None,
+    std: Std = None,
     max_cycles: MaxCycles = None,
     as_json: AsJson = False,
 ) -> None:
     """Infer on the simulated machine.
 
     \b
-    Example:
+    Examples:
       cnnc run build/model-mesh5x5 --input in.npz --output out.npz
+      cnnc run build/model-mesh5x5 --input photos --mean 0 --std 255 --output out.npy
     """
     from cnnc.cli import actions
 
-    actions.run(folder, source, destination, max_cycles, as_json)
+    actions.run(
+        folder, source, destination, as_json, max_cycles=max_cycles, **actions.scaling(mean, std)
+    )
 
 
 @app.command()
@@ -183,8 +188,10 @@ def verify(
     folder: Folder,
     source: Annotated[
         Path | None,
-        Option("--input", metavar="IN.npz", help="[default: the first calibration input]"),
+        Option("--input", metavar="PATH", help="[default: the first calibration input]"),
     ] = None,
+    mean: Mean = None,
+    std: Std = None,
     tolerance: Annotated[
         float, Option(metavar="SHARE", min=0, help="Largest relative L2 error of an output.")
     ] = DEFAULT_TOLERANCE,
@@ -199,7 +206,14 @@ def verify(
     """
     from cnnc.cli import actions
 
-    actions.verify(folder, as_json, inputs=source, tolerance=tolerance, max_cycles=max_cycles)
+    actions.verify(
+        folder,
+        as_json,
+        inputs=source,
+        tolerance=tolerance,
+        max_cycles=max_cycles,
+        **actions.scaling(mean, std),
+    )
 
 
 @app.command()
@@ -267,12 +281,13 @@ def traffic(
     Example:
       cnnc traffic --target mesh5x5 --pattern uniform --rate 0.2 --cycles 1000000
     """
-    from grammars.target.file import load_target, parse_overrides
+    from cnnc.inputs.settings import parse_settings
+    from grammars.target.file import load_target
     from runtime_sim.traffic import run_traffic
 
     with progress("simulating") as tell:
         result = run_traffic(
-            load_target(target, parse_overrides(settings or ())), pattern, rate, cycles, seed, tell
+            load_target(target, parse_settings(settings or ())), pattern, rate, cycles, seed, tell
         )
     if as_json:
         print(json.dumps(asdict(result)))
@@ -296,9 +311,10 @@ def targets(
     Example:
       cnnc targets mesh4x4 > mine.toml
     """
-    from grammars.target.file import PRESETS, load_target, parse_overrides, to_toml
+    from cnnc.inputs.settings import parse_settings
+    from grammars.target.file import PRESETS, load_target, to_toml
 
-    overrides = parse_overrides(settings or ())
+    overrides = parse_settings(settings or ())
     if name:
         target = load_target(name, overrides)
         print(target.model_dump_json() if as_json else to_toml(target).rstrip())

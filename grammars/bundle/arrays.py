@@ -2,7 +2,7 @@
 
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,24 +15,36 @@ from grammars.tooling.arrays import Array, Arrays
 MAX_FILE_BYTES = 8 << 30
 
 
-def read_arrays(path: Path, ports: Sequence[Port]) -> dict[str, Array]:
-    """The arrays of an .npz file, or the array of an .npy file for a model with one input."""
-    hint = f"save it with numpy.savez(FILE, **{{{ports[0].name!r}: array}})" if ports else ""
+def _saving_hint(ports: Sequence[Port]) -> str:
+    return f"save it with numpy.savez(FILE, **{{{ports[0].name!r}: array}})" if ports else ""
+
+
+def load_arrays(path: Path, ports: Sequence[Port]) -> Array | dict[str, Array]:
+    """The array of an .npy file, or those of an .npz file."""
     try:
         loaded = np.load(path, allow_pickle=False)
         if isinstance(loaded, np.ndarray):
-            if len(ports) != 1:
-                raise InputError(f"{path} holds one array, but there are {len(ports)} inputs", hint)
-            return {ports[0].name: loaded}
+            return loaded
         with loaded:
             if sum(entry.file_size for entry in loaded.zip.infolist()) > MAX_FILE_BYTES:
                 raise InputError(f"{path} unpacks past the limit of {MAX_FILE_BYTES >> 30} GB")
-            return {name: loaded[name] for name in loaded.files}
+            return {name: np.asarray(loaded[name]) for name in loaded.files}
     except OSError as cause:
         raise InputError(f"cannot read {path}: {cause.strerror or cause}") from None
     except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error):
         message = f"{path} is not an .npz file of plain arrays (pickled objects are never loaded)"
-        raise InputError(message, hint) from None
+        raise InputError(message, _saving_hint(ports)) from None
+
+
+def read_arrays(path: Path, ports: Sequence[Port]) -> dict[str, Array]:
+    """The arrays of an .npz file, or the array of an .npy file for a model with one input."""
+    loaded = load_arrays(path, ports)
+    if isinstance(loaded, dict):
+        return loaded
+    if len(ports) != 1:
+        message = f"{path} holds one array, but there are {len(ports)} inputs"
+        raise InputError(message, _saving_hint(ports))
+    return {ports[0].name: loaded}
 
 
 def write_arrays(file: BinaryIO, arrays: Arrays) -> None:
@@ -43,12 +55,16 @@ def write_arrays(file: BinaryIO, arrays: Arrays) -> None:
                 np.lib.format.write_array(entry, np.asarray(array), allow_pickle=False)
 
 
-def as_inputs(arrays: Arrays, ports: Sequence[Port]) -> dict[str, Array]:
-    """One finite array for each input, of that input's type. Shapes are the caller's to check."""
+def check_names(given: Iterable[str], ports: Sequence[Port]) -> None:
     names = [port.name for port in ports]
-    for name in arrays:
+    for name in given:
         if name not in names:
             raise InputError(f"the model has no input {name!r}", suggest(name, names))
+
+
+def as_inputs(arrays: Arrays, ports: Sequence[Port]) -> dict[str, Array]:
+    """One finite array for each input, of that input's type. Shapes are the caller's to check."""
+    check_names(arrays, ports)
     inputs = {}
     for port in ports:
         if port.name not in arrays:
@@ -57,7 +73,7 @@ def as_inputs(arrays: Arrays, ports: Sequence[Port]) -> dict[str, Array]:
         if array.dtype.kind not in "biuf":
             raise InputError(f"input {port.name!r} holds {array.dtype}, not real numbers")
         with np.errstate(all="ignore"):
-            inputs[port.name] = converted = array.astype(port.dtype)
+            inputs[port.name] = converted = array.astype(port.dtype, order="C")
         if not (np.isfinite(array).all() and np.isfinite(converted).all()):
             raise InputError(f"input {port.name!r} holds NaN or infinity")
         if converted.dtype.kind != "f" and not np.array_equal(converted, array):
@@ -68,15 +84,19 @@ def as_inputs(arrays: Arrays, ports: Sequence[Port]) -> dict[str, Array]:
 def _reshaping_hint(shape: tuple[int, ...], port: Port) -> str:
     if shape == port.shape[1:]:
         return "add the batch axis: array[None]"
-    if sorted(shape) == sorted(port.shape):
+    if sorted(port.shape[1:]) in (sorted(shape), sorted(shape[1:])):
         return "transpose the array to the model's order of axes"
     return "resize it, or compile with --input-shape for another batch or dynamic size"
+
+
+def wrong_shape(shape: tuple[int, ...], port: Port) -> InputError:
+    message = f"input {port.name!r} has the shape {shape}, not {port.shape}"
+    return InputError(message, _reshaping_hint(shape, port))
 
 
 def exact_inputs(arrays: Arrays, ports: Sequence[Port]) -> dict[str, Array]:
     inputs = as_inputs(arrays, ports)
     for port in ports:
         if (shape := inputs[port.name].shape) != port.shape:
-            hint = _reshaping_hint(shape, port)
-            raise InputError(f"input {port.name!r} has the shape {shape}, not {port.shape}", hint)
+            raise wrong_shape(shape, port)
     return inputs

@@ -161,8 +161,8 @@ def test_an_npy_output_is_one_plain_array_or_is_refused(cli):
 @pytest.mark.parametrize(
     ("array", "advice"),
     [
-        (np.ones((3, 64, 64)), "add the batch axis"),
-        (np.ones((1, 64, 64, 3)), "transpose"),
+        (np.ones((1, 3, 32, 32)), "resize it"),
+        (np.ones((1, 64, 3, 64)), "transpose"),
         (np.random.default_rng(0).integers(0, 256, (1, 3, 64, 64)), "--calibration"),
     ],
 )

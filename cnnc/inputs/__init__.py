@@ -1,0 +1,1 @@
+"""Inputs as users have them: images, folders of tensors, and shapes, values and sizes as text."""
