@@ -87,11 +87,12 @@ def _batch_norm(node: NodeProto, inputs: Sequence[Any]) -> Sequence[Array]:
     if _is_training(node):
         axes = (0, *range(1 + gain.ndim, x.ndim))
         mean, variance = x.mean(axes), x.var(axes)
-    scale = gain / np.sqrt(variance + settings.get("epsilon", 1e-5))
+    inverse_deviation = 1 / np.sqrt(variance + settings.get("epsilon", 1e-5))
+    scale = gain * inverse_deviation
     y = x * _from_axis(scale, 1, x.ndim) + _from_axis(offset - mean * scale, 1, x.ndim)
     kept = settings.get("momentum", 0.9)
     running = old_mean * kept + mean * (1 - kept), old_variance * kept + variance * (1 - kept)
-    return [value.astype(inputs[0].dtype) for value in (y, *running, mean, variance)]
+    return [value.astype(inputs[0].dtype) for value in (y, *running, mean, inverse_deviation)]
 
 
 _BEFORE_OPSET_7: dict[str, Rule] = {

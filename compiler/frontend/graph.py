@@ -16,7 +16,7 @@ from compiler.ir.layers import Shape
 from grammars.bundle.manifest import Port
 from grammars.errors import InputError
 from grammars.tooling.arrays import Array, Arrays, distinct
-from grammars.tooling.onnx_tools import IR_VERSION, evaluate_each, reads
+from grammars.tooling.onnx_tools import IR_VERSION, evaluate_each, is_narrow, reads
 
 FIRST_CONSTANT_OF_SHAPE_OPSET = 9
 PRODUCER = "cnnc"  # marks a model that is in normal form already
@@ -77,6 +77,11 @@ class Graph:
     quantised: bool = False  # whether the file rounds its activations, which this graph does not
     ranges: Mapping[str, float] = field(default_factory=dict)  # magnitudes that its scales imply
 
+    @property
+    def opset(self) -> int:
+        """The version of ONNX's own operators."""
+        return max(entry.version for entry in self.opsets if not entry.domain)
+
     @cached_property
     def consumers(self) -> Mapping[str, list[NodeProto]]:
         consumers = defaultdict(list)
@@ -119,15 +124,16 @@ class Graph:
         constants = {**(self.derived_from if self.missing else {}), **self.constants}
         graph, names = model.graph, tensor_names((*derivations, *self.nodes))
         ports = [(port.name, np.dtype(port.dtype), port.shape) for port in self.inputs]
-        opset = max(entry.version for entry in self.opsets if not entry.domain)
         stored_bytes = 0
         for name, value in constants.items():
             if name in derived:
                 continue
-            uniform = value.size > _SMALL and distinct(value).size == 1
+            uniform = (
+                value.size > _SMALL and distinct(value).size == 1 and not is_narrow(value.dtype)
+            )
             if name in self.placeholders or name in self.missing:
                 ports.append((name, value.dtype, value.shape))
-            elif uniform and opset >= FIRST_CONSTANT_OF_SHAPE_OPSET:
+            elif uniform and self.opset >= FIRST_CONSTANT_OF_SHAPE_OPSET:
                 shape = numpy_helper.from_array(np.array(value.shape), names.fresh(f"{name}_shape"))
                 fill = numpy_helper.from_array(distinct(value).reshape(1))
                 graph.initializer.append(shape)

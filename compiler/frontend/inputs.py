@@ -3,14 +3,15 @@
 import logging
 from collections.abc import Collection, Mapping, Sequence
 
-from onnx import NodeProto, ValueInfoProto, helper
+from onnx import NodeProto, ValueInfoProto
 
 from compiler.frontend.graph import operator
-from compiler.frontend.load import check_size
+from compiler.frontend.load import check_size, element_type
 from compiler.ir.layers import Shape
 from grammars.bundle.manifest import Port
 from grammars.errors import InputError, suggest
 from grammars.tooling.files import validate
+from grammars.tooling.onnx_tools import is_narrow
 
 log = logging.getLogger("cnnc")
 
@@ -94,10 +95,12 @@ def ports(values: Sequence[ValueInfoProto], shapes: Mapping[str, Shape]) -> tupl
             raise InputError(f"the model has no input {name!r}", suggest(name, names))
     result = []
     for value in values:
-        try:
-            dtype = helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type)
-        except KeyError:
-            raise InputError(f"input {value.name!r} is not a tensor") from None
+        if not value.type.HasField("tensor_type"):
+            raise InputError(f"input {value.name!r} is not a tensor")
+        dtype = element_type(value.type.tensor_type.elem_type, f"input {value.name!r}")
+        if is_narrow(dtype) and dtype.name != "bfloat16":
+            message = f"input {value.name!r} has the element type {dtype.name}, which cannot be fed"
+            raise InputError(message, "give the model an input of a wider type")
         shape = _shape(value, shapes.get(value.name))
         check_size(value.name, shape)
         type_name = "float32" if "float" in dtype.name else dtype.name

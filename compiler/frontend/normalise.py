@@ -1,6 +1,6 @@
 """From a model as its exporter wrote it to a `Graph`."""
 
-import heapq
+import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,116 +8,56 @@ from pathlib import Path
 
 import numpy as np
 import onnx
-from onnx import NodeProto, TensorProto, helper, inliner, numpy_helper, version_converter
+from onnx import NodeProto, TensorProto, helper, inliner
 
 from compiler.frontend.derived import with_derivations
-from compiler.frontend.graph import PRODUCER, Graph, Names
+from compiler.frontend.graph import PRODUCER, RANGES_KEY, Graph
 from compiler.frontend.inputs import ports, weight_inputs
 from compiler.frontend.load import missing_shape, read_sparse, read_tensor
+from compiler.frontend.old_opsets import OLDEST_OPSET, OLDEST_RUNNABLE_OPSET
 from compiler.frontend.propagate import Propagator, placeholder
+from compiler.frontend.quantised.dynamic import join_dynamic
 from compiler.frontend.scalars import Scalar, fixed_inputs, report_unfixed
 from compiler.frontend.source import self_contained
+from compiler.frontend.tidy import sort_nodes, tidy_nodes
 from compiler.frontend.transposes import cancel_transposes
+from compiler.frontend.writer import Known
 from compiler.ir.layers import Shape
 from grammars.errors import InputError
 from grammars.tooling.arrays import Array, distinct
-from grammars.tooling.onnx_tools import reads, subgraphs
+from grammars.tooling.onnx_tools import is_narrow, nested_nodes, reads
 
-OLDEST_RUNNABLE_OPSET = 7
-UPGRADED_OPSET = 9
-_OTHER_FLOATS = (TensorProto.FLOAT16, TensorProto.DOUBLE, TensorProto.BFLOAT16)
+_OPSET_IF_UNSTATED = 13  # for a model made only of other domains' operators
 
 
-def _opsets(model: onnx.ModelProto) -> tuple[onnx.OperatorSetIdProto, ...]:
-    versions = {"": OLDEST_RUNNABLE_OPSET}
-    for entry in model.opset_import:
-        versions["" if entry.domain == "ai.onnx" else entry.domain] = entry.version
-    if versions[""] > onnx.defs.onnx_opset_version():
-        message = f"the model uses opset {versions['']}, newer than this onnx package knows"
+def _opset(model: onnx.ModelProto) -> int:
+    """The version of ONNX's own operators. Files from before opsets were recorded use the first."""
+    versions = [entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx")]
+    version = max(versions, default=_OPSET_IF_UNSTATED if model.opset_import else 1)
+    if version < OLDEST_OPSET:
+        message = f"the model uses opset {version}, and cnnc reads opset {OLDEST_OPSET} and later"
+        raise InputError(message, "export it again with a newer opset")
+    if version > onnx.defs.onnx_opset_version():
+        message = f"the model uses opset {version}, newer than this onnx package knows"
         raise InputError(message, "upgrade onnx and onnxruntime, or export with an older opset")
-    versions[""] = max(versions[""], OLDEST_RUNNABLE_OPSET)
-    return tuple(helper.make_opsetid(domain, version) for domain, version in versions.items())
+    return version
 
 
-def _modernise(model: onnx.ModelProto) -> onnx.ModelProto:
-    """The model with its local functions inlined, in an opset that ONNX Runtime runs."""
-    version = next((e.version for e in model.opset_import if e.domain in ("", "ai.onnx")), None)
+def _opsets(
+    model: onnx.ModelProto, nodes: Sequence[NodeProto]
+) -> tuple[onnx.OperatorSetIdProto, ...]:
+    """Only those in use: ONNX Runtime refuses a version that it does not know, used or not."""
+    stated = {entry.domain: entry.version for entry in model.opset_import}
+    versions = {node.domain: stated.get(node.domain, 1) for node in nested_nodes(nodes)}
+    versions[""] = max(_opset(model), OLDEST_RUNNABLE_OPSET)
+    return tuple(helper.make_opsetid(*entry) for entry in sorted(versions.items()))
+
+
+def _inline_functions(model: onnx.ModelProto) -> onnx.ModelProto:
     try:
-        if model.functions:
-            model = inliner.inline_local_functions(model, convert_version=True)
-        if version is not None and version < OLDEST_RUNNABLE_OPSET:
-            model = version_converter.convert_version(model, UPGRADED_OPSET)
+        return inliner.inline_local_functions(model, True) if model.functions else model
     except Exception as cause:  # ONNX's C++ raises many types
-        raise InputError(f"cannot bring the model up to date: {str(cause)[:400]}") from None
-    return model
-
-
-def _to_float32(node: NodeProto, path: Path | None) -> None:
-    """Retype a node in place, and load the tensors inside it."""
-    tensors = []
-    for field in node.attribute:
-        if field.name in ("to", "dtype", "output_dtype") and field.i in _OTHER_FLOATS:
-            field.i = TensorProto.FLOAT
-        tensors += [field.t] if field.HasField("t") else []
-    for graph in subgraphs(node):
-        tensors += graph.initializer
-        for value in (*graph.input, *graph.output, *graph.value_info):
-            if value.type.tensor_type.elem_type in _OTHER_FLOATS:
-                value.type.tensor_type.elem_type = TensorProto.FLOAT
-        for inner in graph.node:
-            _to_float32(inner, path)
-    for tensor in tensors:
-        if (array := read_tensor(tensor, path)) is None:
-            raise InputError(f"node {node.name!r} holds a tensor whose data is missing")
-        tensor.CopyFrom(numpy_helper.from_array(array, tensor.name))
-
-
-def _clean_nodes(
-    originals: Sequence[NodeProto], path: Path | None, is_normal: bool
-) -> list[NodeProto]:
-    """Copies in float32, each with a name of its own. A normal form keeps the names it has."""
-    nodes, names = [], Names(node.name for node in originals if is_normal)
-    for index, original in enumerate(originals):
-        texts: list[object] = [original.name, original.op_type, *original.input, *original.output]
-        if not all(isinstance(text, str) for text in texts) or not any(original.output[:1]):
-            raise InputError(f"node {index} is damaged: a name is not UTF-8, or it has no output")
-        node = NodeProto()
-        node.CopyFrom(original)
-        if not (is_normal and node.name):
-            node.name = names.fresh(node.name or f"{node.op_type}_{index}")
-        node.domain = "" if node.domain == "ai.onnx" else node.domain
-        _to_float32(node, path)
-        nodes.append(node)
-    return nodes
-
-
-def _sort(nodes: Sequence[NodeProto], given: Collection[str]) -> list[NodeProto]:
-    """Producers before consumers, and otherwise in the file's order."""
-    waiters: dict[str, list[int]] = {}
-    for node in nodes:
-        for name in filter(None, node.output):
-            if name in waiters or name in given:
-                raise InputError(f"tensor {name!r} is defined twice, last by node {node.name!r}")
-            waiters[name] = []
-    needs = [{name for name in reads(node) if name not in given} for node in nodes]
-    for index, names in enumerate(needs):
-        for name in sorted(names):
-            if name not in waiters:
-                raise InputError(
-                    f"node {nodes[index].name!r} reads {name!r}, which nothing defines"
-                )
-            waiters[name].append(index)
-    ready, order = [index for index, names in enumerate(needs) if not names], []
-    while ready:
-        order.append(nodes[heapq.heappop(ready)])
-        for name in filter(None, order[-1].output):
-            for index in waiters[name]:
-                needs[index].remove(name)
-                if not needs[index]:
-                    heapq.heappush(ready, index)
-    if stuck := [node.name for node, names in zip(nodes, needs, strict=True) if names]:
-        raise InputError(f"the graph has a cycle, which node {stuck[0]!r} is in or depends on")
-    return order
+        raise InputError(f"cannot inline the model's functions: {str(cause)[:400]}") from None
 
 
 def _prune(graph: Graph) -> Graph:
@@ -130,8 +70,14 @@ def _prune(graph: Graph) -> Graph:
     placeholders = graph.placeholders & used
     missing = graph.missing if placeholders else ()
     kept = tuple(reversed(nodes))
+    ranges = {name: largest for name, largest in graph.ranges.items() if name in used}
     return replace(
-        graph, nodes=kept, constants=constants, placeholders=placeholders, missing=missing
+        graph,
+        nodes=kept,
+        constants=constants,
+        placeholders=placeholders,
+        missing=missing,
+        ranges=ranges,
     )
 
 
@@ -144,7 +90,7 @@ def _read_constants(
     constants, missing = {}, []
     for name, tensor in tensors.items():
         if (value := read_tensor(tensor, path)) is None:
-            if tensor.data_type in (TensorProto.UNDEFINED, TensorProto.INT64):
+            if tensor.data_type == TensorProto.INT64:
                 raise missing_shape(name)
             value = placeholder(tensor.dims, helper.tensor_dtype_to_np_dtype(tensor.data_type))
             missing.append(name)
@@ -165,6 +111,43 @@ def _is_normal(model: onnx.ModelProto, data_inputs: Collection[str]) -> bool:
     return unsigned or model.producer_name == PRODUCER
 
 
+def _with_stored_ranges(graph: Graph, model: onnx.ModelProto) -> Graph:
+    for entry in model.metadata_props:
+        if entry.key == RANGES_KEY:
+            try:
+                ranges = {name: float(value) for name, value in json.loads(entry.value).items()}
+            except (ValueError, TypeError, AttributeError):
+                raise InputError(f"the model's metadata {RANGES_KEY!r} is damaged") from None
+            return replace(graph, quantised=True, ranges=ranges)
+    return graph
+
+
+def _without_transposes(graph: Graph) -> Graph:
+    """A node that moves above a transpose gets a new result, which has the old one's range."""
+    ranges = {node.name: graph.ranges.get(node.output[0]) for node in graph.nodes}
+    after = cancel_transposes(graph)
+    moved = {node.output[0]: largest for node in after.nodes if (largest := ranges.get(node.name))}
+    return with_derivations(_prune(replace(after, ranges={**graph.ranges, **moved})), graph)
+
+
+def _check(graph: Graph, known: Known) -> None:
+    for name in graph.outputs:
+        if name in known.dtypes and is_narrow(dtype := known.dtypes[name]):
+            message = f"output {name!r} has the element type {dtype.name}, which cnnc cannot return"
+            raise InputError(message, "end the model with a Cast or a DequantizeLinear")
+    for name, value in graph.constants.items():
+        is_filler = all(reader.op_type == "Where" for reader in graph.consumers[name])
+        if value.dtype == np.float32 and not is_filler and np.isnan(distinct(value)).any():
+            raise InputError(f"the weights {name!r} hold NaN")
+
+
+def _outputs(graph: onnx.GraphProto, defined: Collection[str]) -> tuple[str, ...]:
+    outputs = tuple(dict.fromkeys(value.name for value in graph.output))
+    if undefined := [name for name in outputs if name not in defined]:
+        raise InputError(f"nothing defines the output {undefined[0]!r}")
+    return outputs
+
+
 def normalise(
     model: onnx.ModelProto,
     path: Path | None,
@@ -173,47 +156,29 @@ def normalise(
     input_values: Mapping[str, Scalar] | None = None,
 ) -> Graph:
     """`path` locates external data. `data_inputs`, if given, are all the inputs but the weights."""
-    given, is_normal = model, _is_normal(model, data_inputs)
+    given, is_normal, opset = model, _is_normal(model, data_inputs), _opset(model)
     fixed = fixed_inputs(model.graph, input_values or {}, input_shapes)
-    model = _modernise(model)
+    model = _inline_functions(model)
     constants, missing = _read_constants(model.graph, path)
-    constants |= fixed
-    missing = [name for name in missing if name not in fixed]
+    constants, missing = constants | fixed, [name for name in missing if name not in fixed]
     values = [value for value in model.graph.input if value.name not in constants]
     names = {value.name for value in values}
-    nodes = _clean_nodes([n for n in model.graph.node if not _is_literal(n)], path, is_normal)
-    nodes = _sort(nodes, names | constants.keys())
-    weights = (
-        names - set(data_inputs) if data_inputs else weight_inputs(values, nodes, input_shapes)
-    )
+    nodes = tidy_nodes([n for n in model.graph.node if not _is_literal(n)], path, opset, is_normal)
+    nodes = sort_nodes(nodes, names | constants.keys())
+    shapes = {name: shape for name, shape in input_shapes.items() if name not in fixed}
+    weights = names - set(data_inputs) if data_inputs else weight_inputs(values, nodes, shapes)
     for port in ports([value for value in values if value.name in weights], {}):
         constants[port.name] = placeholder(port.shape, np.dtype(port.dtype))
         missing.append(port.name)
-    inputs = ports([value for value in values if value.name not in weights], input_shapes)
-    outputs = tuple(dict.fromkeys(value.name for value in model.graph.output))
-    defined = names | constants.keys() | {name for node in nodes for name in node.output}
-    if undefined := [name for name in outputs if name not in defined]:
-        raise InputError(f"nothing defines the output {undefined[0]!r}")
-    opsets = _opsets(model)
-    known = Propagator(inputs, constants, missing, opsets)
-    known.walk(nodes)
-    graph = Graph(
-        nodes=tuple(known.nodes),
-        inputs=inputs,
-        outputs=outputs,
-        constants=known.constants,
-        shapes={n: shape for n, shape in known.shapes.items() if known.dtypes[n] == np.float32},
-        opsets=opsets,
-        missing=tuple(missing),
-        placeholders=frozenset(known.placeholders),
-        source=partial(self_contained, given, path, inputs, fixed),
-        derivations=tuple(known.derivations),
-    )
-    graph = with_derivations(_prune(cancel_transposes(graph)), graph)
+    inputs = ports([value for value in values if value.name not in weights], shapes)
+    outputs = _outputs(model.graph, {*names, *constants, *(n for x in nodes for n in x.output)})
+
+    opsets = _opsets(model, nodes)
+    nodes = nodes if is_normal else join_dynamic(nodes, outputs)
+    walk = Propagator(nodes, inputs, constants, missing, opsets, is_normal)
+    graph = replace(walk.graph(outputs), source=partial(self_contained, given, path, inputs, fixed))
+    graph = _without_transposes(_with_stored_ranges(graph, given) if is_normal else graph)
     if not is_normal:
-        report_unfixed(graph, known.shapes.keys())
-    for name, value in graph.constants.items():
-        is_filler = all(reader.op_type == "Where" for reader in graph.consumers[name])
-        if value.dtype == np.float32 and not is_filler and np.isnan(distinct(value)).any():
-            raise InputError(f"the weights {name!r} hold NaN")
+        report_unfixed(graph, walk.known.shapes.keys())
+    _check(graph, walk.known)
     return graph

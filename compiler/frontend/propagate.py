@@ -1,6 +1,6 @@
 """One walk over the sorted nodes that infers every shape and folds every constant."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from math import prod
 
 import numpy as np
@@ -8,18 +8,21 @@ import onnx
 from onnx import NodeProto, TypeProto, helper, numpy_helper, shape_inference
 
 from compiler.frontend.expand import expand
-from compiler.frontend.graph import Names, attribute, operator, tensor_names
-from compiler.frontend.load import as_float32, check_size, missing_shape
-from compiler.ir.layers import Shape
+from compiler.frontend.fold import fold, literal, run_alone
+from compiler.frontend.graph import Graph, Names, attribute, operator
+from compiler.frontend.load import as_float32, check_size, element_type, missing_shape
+from compiler.frontend.quantised.reader import QuantisedReader
+from compiler.frontend.writer import Known, Writer
 from grammars.bundle.manifest import Port
 from grammars.errors import InputError
 from grammars.tooling.arrays import Array
-from grammars.tooling.onnx_tools import IR_VERSION, evaluate, reads, subgraphs
+from grammars.tooling.onnx_tools import IR_VERSION, nested_nodes, reads, subgraphs
 
 RESHAPES = ("Reshape", "Flatten", "Squeeze", "Unsqueeze", "Identity")
 _SHAPE_FROM_VALUES = ("NonZero", "NonMaxSuppression", "Unique", "Compress", "Loop", "Range")
 _SIZED_BY_FLOATS = ("Resize", "Upsample", "Range")
 _RANDOM = ("Random", "Bernoulli", "Multinomial")
+_MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 _SHAPE_OPERAND = 64  # the most elements in a tensor that shape inference may need to read
 
 
@@ -34,21 +37,34 @@ def _inference_may_differ(node: NodeProto) -> bool:
     return bool(same or node.op_type in ("Resize", "Upsample") or attribute(node, "ceil_mode"))
 
 
+def _invalid(node: NodeProto, why: str) -> InputError:
+    return InputError(f"node {node.name!r} ({node.op_type}) is invalid: {' '.join(why.split())}")
+
+
 class Propagator:
     def __init__(
         self,
-        inputs: Iterable[Port],
+        nodes: Sequence[NodeProto],
+        inputs: Sequence[Port],
         constants: Mapping[str, Array],
-        placeholders: Iterable[str],
+        missing: Sequence[str],
         opsets: Sequence[onnx.OperatorSetIdProto],
+        is_normal: bool,
     ) -> None:
-        self.opsets = list(opsets)
-        self.nodes: list[NodeProto] = []
+        """The quantising nodes of a model that `is_normal` are there to stay."""
+        self.inputs, self.missing, self.opsets = tuple(inputs), tuple(missing), list(opsets)
+        used = (name for node in nested_nodes(nodes) for name in (*node.input, *node.output))
+        self.known = known = Known(
+            opset=max(entry.version for entry in opsets if not entry.domain),
+            tensors=Names([*used, *constants, *(port.name for port in inputs)]),
+            nodes=Names(node.name for node in nodes),
+            placeholders=set(missing),
+        )
+        self.constants, self.placeholders = known.constants, known.placeholders
+        self.shapes, self.dtypes = known.shapes, known.dtypes
+        self.quantised = None if is_normal else QuantisedReader(known)
+        self.pending, self.nodes = list(reversed(nodes)), list[NodeProto]()
         self.derivations: list[NodeProto] = []  # the nodes that were folded into placeholders
-        self.constants: dict[str, Array] = {}
-        self.placeholders = set(placeholders)
-        self.shapes: dict[str, Shape] = {}
-        self.dtypes: dict[str, np.dtype[np.generic]] = {}
         for port in inputs:
             self.shapes[port.name] = port.shape
             self.dtypes[port.name] = np.dtype(port.dtype)
@@ -80,8 +96,7 @@ class Propagator:
                 ir_version=IR_VERSION,
             )
         except (shape_inference.InferenceError, onnx.checker.ValidationError, ValueError) as cause:
-            reason = " ".join(str(cause).split())
-            raise InputError(f"node {node.name!r} ({node.op_type}) is invalid: {reason}") from None
+            raise _invalid(node, str(cause)) from None
         for name, inferred in types.items():
             tensor = inferred.tensor_type
             fixed = tensor.HasField("shape") and all(
@@ -89,7 +104,7 @@ class Propagator:
             )
             if name and fixed and tensor.elem_type:
                 self.shapes[name] = tuple(dim.dim_value for dim in tensor.shape.dim)
-                self.dtypes[name] = helper.tensor_dtype_to_np_dtype(tensor.elem_type)
+                self.dtypes[name] = element_type(tensor.elem_type, f"tensor {name!r}")
                 check_size(name, self.shapes[name])
 
     def _probe(self, node: NodeProto) -> None:
@@ -100,20 +115,11 @@ class Propagator:
         ):
             return
         zeros = {name: np.zeros(self.shapes[name], self.dtypes[name]) for name in varying}
-        for name, value in self._evaluate(node, zeros).items():
+        for name, value in run_alone(node, self.constants | zeros, self.opsets).items():
             self.shapes[name], self.dtypes[name] = value.shape, value.dtype
 
-    def _evaluate(self, node: NodeProto, varying: Mapping[str, Array]) -> dict[str, Array]:
-        """Empty if ONNX Runtime cannot run the node alone; it is then left to the host."""
-        values = {**self.constants, **varying}
-        try:
-            results = evaluate([node], values, filter(None, node.output), self.opsets)
-        except InputError:
-            return {}
-        return results if all(isinstance(v, np.ndarray) for v in results.values()) else {}
-
     def _folded(self, node: NodeProto) -> dict[str, Array]:
-        """The node's outputs if they are constant. Common cases skip ONNX Runtime, for speed."""
+        """The node's outputs if they are constant."""
         op, output, sources = operator(node), node.output[0], reads(node)
         if op == "Shape":
             window = slice(attribute(node, "start", 0), attribute(node, "end"))
@@ -125,21 +131,24 @@ class Propagator:
         if self.placeholders.intersection(sources):
             results = list(filter(None, node.output))
             if not all(name in self.shapes for name in results):
+                self._probe(node)
+            if not all(name in self.shapes for name in results):
                 return {}
             self.placeholders.update(results)
             self.derivations.append(node)
             return {name: placeholder(self.shapes[name], self.dtypes[name]) for name in results}
-        if op == "Constant" and (tensor := attribute(node, "value")):
-            return {output: numpy_helper.to_array(tensor)}
         if op == "ConstantOfShape":
             fill = attribute(node, "value")
             value = numpy_helper.to_array(fill).reshape(()) if fill else np.zeros((), np.float32)
             return {output: np.broadcast_to(value, self.shapes[output])}
         if op in RESHAPES and output in self.shapes:
             return {output: self.constants[node.input[0]].reshape(self.shapes[output])}
-        return self._evaluate(node, {})
+        return fold(node, self.constants, self.dtypes, self.opsets)
 
     def _visit(self, node: NodeProto) -> None:
+        if (value := literal(node)) is not None:
+            self._set_constant(node.output[0], value)
+            return
         if all(name in self.shapes for name in reads(node)):
             if node.op_type in _SIZED_BY_FLOATS and (absent := self.placeholders & {*node.input}):
                 raise missing_shape(min(absent))
@@ -157,13 +166,35 @@ class Propagator:
                 self._probe(node)
         self.nodes.append(node)
 
-    def walk(self, nodes: Sequence[NodeProto]) -> None:
-        tensors, names = tensor_names(nodes), Names(node.name for node in nodes)
-        pending = list(reversed(nodes))
-        while pending:
-            node = pending.pop()
-            known = self.constants if self.placeholders.isdisjoint(node.input) else {}
-            if parts := list(expand(node, self.shapes, known, tensors, names)):
-                pending += reversed(parts)
-            else:
-                self._visit(node)
+    def _rewritten(self, node: NodeProto) -> list[NodeProto]:
+        writer = Writer(node, self.known)
+        if self.quantised:
+            self.quantised.rewrite(writer)
+        if not writer.nodes:
+            expand(writer)
+        return writer.finish() if writer.nodes else []
+
+    def graph(self, outputs: tuple[str, ...]) -> Graph:
+        """Walks the nodes. What replaces a node is walked in its turn."""
+        while self.pending:
+            node = self.pending.pop()
+            try:
+                if parts := self._rewritten(node):
+                    self.pending += reversed(parts)
+                else:
+                    self._visit(node)
+            except _MALFORMED as cause:  # rewrites take a node's operands and attributes on trust
+                why = f"its operands or attributes do not fit its type ({cause})"
+                raise _invalid(node, why) from None
+        graph = Graph(
+            nodes=tuple(self.nodes),
+            inputs=self.inputs,
+            outputs=outputs,
+            constants=self.constants,
+            shapes={n: shape for n, shape in self.shapes.items() if self.dtypes[n] == np.float32},
+            opsets=tuple(self.opsets),
+            missing=self.missing,
+            placeholders=frozenset(self.placeholders),
+            derivations=tuple(self.derivations),
+        )
+        return self.quantised.finish(graph) if self.quantised else graph

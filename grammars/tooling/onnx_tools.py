@@ -27,6 +27,7 @@ def reads(node: onnx.NodeProto) -> list[str]:
     names = [name for name in node.input if name]
     for graph in subgraphs(node):
         local = {value.name for value in graph.input} | {value.name for value in graph.initializer}
+        local |= {sparse.values.name for sparse in graph.sparse_initializer}
         local |= {name for inner in graph.node for name in inner.output}
         used = [name for inner in graph.node for name in reads(inner)]
         names += [
@@ -117,6 +118,12 @@ def reason_of(cause: Exception) -> str:
     return " ".join(str(cause).split()).split(" : ", 3)[-1][:600] or type(cause).__name__
 
 
+def _overwritten(nodes: Iterable[onnx.NodeProto]) -> list[str]:
+    """ONNX Runtime updates a training batch norm's statistics in the arrays that it is fed."""
+    training = (n for n in nodes if n.op_type == "BatchNormalization" and len(n.output) > 1)
+    return [name for node in training for name in node.input[3:]]
+
+
 def evaluate_each(
     nodes: Sequence[onnx.NodeProto],
     constants: Mapping[str, Any],
@@ -130,6 +137,7 @@ def evaluate_each(
         values = ChainMap(dict(feed), cast(dict[str, Any], constants))
         computed = [name for name in wanted if name not in values]
         given = {name: values[name] for node in nodes for name in reads(node) if name in values}
+        given |= {name: given[name].copy() for name in _overwritten(nodes) if name in given}
         try:
             if computed:
                 session = session or open_session(model_of(nodes, given, computed, opsets))
