@@ -12,7 +12,7 @@ import numpy as np
 import onnx
 from onnx import NodeProto, TensorProto, helper, numpy_helper
 
-from cnnc.verification.specified import by_specification
+from cnnc.verification.specified import Rule, by_specification, in_place_of_reference
 from grammars.tooling.arrays import Array, Arrays
 from grammars.tooling.onnx_tools import (
     model_of,
@@ -148,9 +148,16 @@ def _in_runtime(
     return dict(zip(outputs, open_session(part).run(outputs, feed), strict=True))
 
 
+def _by_rule(rule: Rule, node: NodeProto, values: Arrays) -> dict[str, Any]:
+    results = rule(node, [values.get(name) for name in node.input])
+    return {name: value for name, value in zip(node.output, results, strict=False) if name}
+
+
 def _in_reference(model: onnx.ModelProto, node: NodeProto, values: Arrays) -> dict[str, Any]:
     from onnx.reference import ReferenceEvaluator
 
+    if rule := in_place_of_reference(node):
+        return _by_rule(rule, node, values)
     outputs = list(filter(None, node.output))
     part, feed = _part(model, [node], values, outputs)
     with np.errstate(all="ignore"):
@@ -161,8 +168,7 @@ def _in_reference(model: onnx.ModelProto, node: NodeProto, values: Arrays) -> di
 def _run_node(model: onnx.ModelProto, node: NodeProto, values: dict[str, Any]) -> str:
     """Adds the node's results to `values`, and returns the engine that gave them."""
     if rule := by_specification(node, _opset(model)):
-        results = rule(node, [values.get(name) for name in node.input])
-        values.update((name, x) for name, x in zip(node.output, results, strict=False) if name)
+        values |= _by_rule(rule, node, values)
         return REFERENCE
     try:
         values |= _in_runtime(model, [node], values, list(filter(None, node.output)))

@@ -95,6 +95,31 @@ def _batch_norm(node: NodeProto, inputs: Sequence[Any]) -> Sequence[Array]:
     return [value.astype(inputs[0].dtype) for value in (y, *running, mean, inverse_deviation)]
 
 
+def _pool_pads(settings: dict[str, Any], sizes: Sequence[int], strides: Sequence[int]) -> Any:
+    """The padding before and after each spatial axis."""
+    mode, axes = settings.get("auto_pad", b""), len(sizes)
+    if not mode.startswith(b"SAME"):
+        return np.reshape(settings.get("pads", [0] * 2 * axes), (2, axes)).T
+    last_window = (np.array(sizes) - 1) // strides * strides
+    totals = np.maximum(last_window + settings["kernel_shape"] - sizes, 0)
+    before = totals // 2 if mode == b"SAME_UPPER" else (totals + 1) // 2
+    return np.stack([before, totals - before], axis=1)
+
+
+def _pool(node: NodeProto, inputs: Sequence[Any]) -> Sequence[Array]:
+    """NaN marks the padding, so that it counts for neither a maximum nor a mean."""
+    x, settings = inputs[0], _settings(node)
+    kernel, spatial = settings["kernel_shape"], tuple(range(2, x.ndim))
+    strides = settings.get("strides", [1] * len(kernel))
+    pads = [(0, 0), (0, 0), *_pool_pads(settings, x.shape[2:], strides)]
+    fill = 0 if settings.get("count_include_pad") else np.nan
+    padded = np.pad(x.astype(np.float64), pads, constant_values=fill)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, kernel, spatial)
+    windows = windows[:, :, *(slice(None, None, stride) for stride in strides)]
+    reduce = np.nanmax if node.op_type == "MaxPool" else np.nanmean
+    return [reduce(windows, tuple(range(x.ndim, windows.ndim))).astype(x.dtype)]
+
+
 _BEFORE_OPSET_7: dict[str, Rule] = {
     **dict.fromkeys(_BINARY, _old_binary),
     "BatchNormalization": _batch_norm,
@@ -112,3 +137,11 @@ def by_specification(node: NodeProto, opset: int) -> Rule | None:
     if node.op_type == "BatchNormalization" and _is_training(node):
         return _batch_norm
     return _BEFORE_OPSET_7.get(node.op_type) if opset < _FIRST_NUMPY_BROADCAST_OPSET else None
+
+
+def in_place_of_reference(node: NodeProto) -> Rule | None:
+    """The rule for a node that ONNX Runtime has refused: `onnx.reference` misplaces pools' pads."""
+    settings = _settings(node)
+    is_plain = not settings.get("ceil_mode") and max(settings.get("dilations", [1])) == 1
+    is_pool = node.op_type in ("AveragePool", "MaxPool") and node.domain in ("", "ai.onnx")
+    return _pool if is_pool and is_plain and not any(node.output[1:]) else None

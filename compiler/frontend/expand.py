@@ -10,6 +10,8 @@ from compiler.frontend.writer import Writer, rename_inputs
 from compiler.ir.layers import Shape
 from grammars.tooling.arrays import Arrays
 
+_BATCHED_INPUTS = (0, 5, 6)  # of a recurrent node: the sequence and the initial states
+
 # A core holds all of a window, so a global pool over more pixels goes by rows, then by columns.
 MAX_POOL_WINDOW = 4096
 _GLOBAL_POOLS = {"GlobalAveragePool": "AveragePool", "GlobalMaxPool": "MaxPool"}
@@ -20,6 +22,20 @@ def _sum(writer: Writer) -> None:
     total, *terms = writer.original.input
     for index, term in enumerate(terms, 1):
         total = writer.add("Add", total, term, main=index == len(terms))
+
+
+def _sequence_first(writer: Writer) -> None:
+    """A recurrent node with its batch first, between transposes: ONNX Runtime lacks that layout."""
+    node, swap = writer.original, [1, 0, 2]
+    inputs = [
+        writer.add("Transpose", name, perm=swap) if name and at in _BATCHED_INPUTS else name
+        for at, name in enumerate(node.input)
+    ]
+    writer.like(node.op_type, *inputs, without=("layout",))
+    results = [writer.tensors.fresh(f"{name}/sequence_first") for name in node.output]
+    writer.nodes[-1].output[:] = results
+    for at, result in enumerate(results):
+        writer.give(writer.add("Transpose", result, perm=swap if at else [2, 0, 1, 3]), at)
 
 
 def _taken_branch(writer: Writer, condition: bool) -> None:
@@ -75,6 +91,8 @@ def expand(writer: Writer) -> None:
         explicit_pads(writer)
     elif op == "If" and node.input[0] in constants:
         _taken_branch(writer, bool(constants[node.input[0]].item()))
+    elif op in ("GRU", "LSTM", "RNN") and attribute(node, "layout"):
+        _sequence_first(writer)
     elif op == "Sum" and len(node.input) > 2:
         _sum(writer)
     elif _is_large_global_pool(node, shape, constants):

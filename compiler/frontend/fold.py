@@ -1,10 +1,10 @@
 """Computing a node whose inputs are all constant.
 
 NumPy takes the common operators, which is quicker than a session for each and spares loading
-ONNX Runtime. That cannot return float8 or 4-bit tensors, so `onnx.reference` takes those.
+ONNX Runtime. `onnx.reference` takes what that cannot, such as a float8 or 4-bit result.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import onnx
@@ -13,7 +13,7 @@ from onnx import NodeProto, helper, numpy_helper
 from compiler.frontend.graph import attribute, operator
 from grammars.errors import InputError
 from grammars.tooling.arrays import Array, Arrays
-from grammars.tooling.onnx_tools import evaluate, is_narrow, model_of, reads
+from grammars.tooling.onnx_tools import evaluate, model_of, reads
 
 _ARITHMETIC: dict[str, Callable[[Array, Array], Array]] = {
     "Add": np.add,
@@ -68,17 +68,22 @@ def _in_numpy(node: NodeProto, values: Sequence[Array]) -> Array | None:
     return None
 
 
-def _in_reference(node: NodeProto, values: Arrays, opset: int) -> dict[str, Array]:
+def _in_reference(
+    node: NodeProto, values: Arrays, opsets: Sequence[onnx.OperatorSetIdProto]
+) -> dict[str, Array]:
     from onnx.reference import ReferenceEvaluator
 
-    model = model_of([node], values, node.output, [helper.make_opsetid("", opset)])
+    model = model_of([node], values, node.output, opsets)
     if operator(node) == "com.microsoft.QuantizeLinear":  # ONNX's own has since taken its types
         model.graph.node[0].domain = ""
-        model.opset_import[0].version = onnx.defs.onnx_opset_version()
+        model.ClearField("opset_import")
+        model.opset_import.add(version=onnx.defs.onnx_opset_version())
     feed = {port.name: values[port.name] for port in model.graph.input}
     try:
         results = ReferenceEvaluator(model).run(None, feed)
     except Exception:  # it raises many types
+        return {}
+    if not all(isinstance(value, np.ndarray | np.generic) for value in results):
         return {}
     return {name: np.asarray(value) for name, value in zip(node.output, results, strict=False)}
 
@@ -95,19 +100,11 @@ def run_alone(
 
 
 def fold(
-    node: NodeProto,
-    constants: Arrays,
-    dtypes: Mapping[str, np.dtype[np.generic]],
-    opsets: Sequence[onnx.OperatorSetIdProto],
+    node: NodeProto, constants: Arrays, opsets: Sequence[onnx.OperatorSetIdProto]
 ) -> dict[str, Array]:
     """The node's outputs, or none if nothing can compute them."""
     values = {name: constants[name] for name in reads(node)}
-    narrow = any(is_narrow(dtypes[name]) for name in (*values, *node.output) if name in dtypes)
     with np.errstate(all="ignore"):
         if (value := _in_numpy(node, [values[name] for name in node.input if name])) is not None:
             return {node.output[0]: np.asarray(value)}
-        results = run_alone(node, values, opsets)
-        if narrow and not results:
-            opset = max(entry.version for entry in opsets if not entry.domain)
-            return _in_reference(node, values, opset)
-    return results
+        return run_alone(node, values, opsets) or _in_reference(node, values, opsets)

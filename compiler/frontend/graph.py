@@ -42,6 +42,10 @@ def input_of(node: NodeProto, index: int) -> str:
     return node.input[index] if index < len(node.input) else ""
 
 
+def invalid(node: NodeProto, why: str) -> InputError:
+    return InputError(f"node {node.name!r} ({node.op_type}) is invalid: {' '.join(why.split())}")
+
+
 class Names:
     """Hands out names that nothing else has."""
 

@@ -9,7 +9,7 @@ from onnx import NodeProto, TypeProto, helper, numpy_helper, shape_inference
 
 from compiler.frontend.expand import expand
 from compiler.frontend.fold import fold, literal, run_alone
-from compiler.frontend.graph import Graph, Names, attribute, operator
+from compiler.frontend.graph import Graph, Names, attribute, invalid, operator
 from compiler.frontend.load import as_float32, check_size, element_type, missing_shape
 from compiler.frontend.quantised.reader import QuantisedReader
 from compiler.frontend.writer import Known, Writer
@@ -35,10 +35,6 @@ def _inference_may_differ(node: NodeProto) -> bool:
     """Whether ONNX's shape inference and ONNX Runtime are known to round a size differently."""
     same = node.op_type != "Conv" and attribute(node, "auto_pad", "").startswith("SAME")
     return bool(same or node.op_type in ("Resize", "Upsample") or attribute(node, "ceil_mode"))
-
-
-def _invalid(node: NodeProto, why: str) -> InputError:
-    return InputError(f"node {node.name!r} ({node.op_type}) is invalid: {' '.join(why.split())}")
 
 
 class Propagator:
@@ -96,7 +92,9 @@ class Propagator:
                 ir_version=IR_VERSION,
             )
         except (shape_inference.InferenceError, onnx.checker.ValidationError, ValueError) as cause:
-            raise _invalid(node, str(cause)) from None
+            if "ParseData type mismatch" in str(cause):  # it cannot read `Pad`'s int32 axes
+                return
+            raise invalid(node, str(cause)) from None
         for name, inferred in types.items():
             tensor = inferred.tensor_type
             fixed = tensor.HasField("shape") and all(
@@ -143,7 +141,7 @@ class Propagator:
             return {output: np.broadcast_to(value, self.shapes[output])}
         if op in RESHAPES and output in self.shapes:
             return {output: self.constants[node.input[0]].reshape(self.shapes[output])}
-        return fold(node, self.constants, self.dtypes, self.opsets)
+        return fold(node, self.constants, self.opsets)
 
     def _visit(self, node: NodeProto) -> None:
         if (value := literal(node)) is not None:
@@ -185,7 +183,7 @@ class Propagator:
                     self._visit(node)
             except _MALFORMED as cause:  # rewrites take a node's operands and attributes on trust
                 why = f"its operands or attributes do not fit its type ({cause})"
-                raise _invalid(node, why) from None
+                raise invalid(node, why) from None
         graph = Graph(
             nodes=tuple(self.nodes),
             inputs=self.inputs,

@@ -1,7 +1,7 @@
 """The file's nodes in one form: in float32, named, sorted, with their tensors dense and loaded."""
 
 import heapq
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from onnx import NodeProto, TensorProto, helper, numpy_helper
@@ -60,6 +60,14 @@ def _name_outputs(node: NodeProto, opset: int, tensors: Names) -> None:
     node.output[:] = [name or tensors.fresh(f"{node.name}/unused") for name in node.output]
 
 
+def _own_statistics(node: NodeProto, names: Names, tensors: Names) -> Iterator[NodeProto]:
+    """Copies for a training batch norm, since ONNX Runtime updates them while it reads the rest."""
+    if operator(node) == "BatchNormalization" and len(node.output) > 1:
+        for at, shared in enumerate(node.input[3:], 3):
+            node.input[at] = own = tensors.fresh(f"{shared}/own")
+            yield helper.make_node("Identity", [shared], [own], names.fresh(f"{node.name}/copy"))
+
+
 def _check_text(node: NodeProto, index: int) -> None:
     texts: list[object] = [node.name, node.op_type, node.domain, *node.input, *node.output]
     texts += [field.name for field in node.attribute]
@@ -88,7 +96,7 @@ def tidy_nodes(
             if opset < OLDEST_RUNNABLE_OPSET:
                 upgrade(inner)
             _name_outputs(inner, opset, tensors)
-        nodes.append(node)
+        nodes += [*(() if keep_names else _own_statistics(node, names, tensors)), node]
     return nodes
 
 

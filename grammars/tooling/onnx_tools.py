@@ -90,10 +90,14 @@ def _load(model: onnx.ModelProto) -> Any:
 
 @cache
 def _runnable_opset(version: int) -> int:
-    """The newest opset up to `version` that ONNX Runtime accepts; it lags ONNX by a release."""
+    """The newest opset up to `version` that ONNX Runtime has kernels for.
+
+    It lags ONNX by a release, and further with the operators that change most often.
+    """
     if version <= _SURELY_RUNNABLE_OPSET:
         return version
-    probe, given = [helper.make_node("Relu", ["x"], ["y"])], {"x": np.zeros(1, np.float32)}
+    probe = [helper.make_node("QuantizeLinear", ["x", "x"], ["y"])]
+    given = {"x": np.ones((), np.float32)}
     try:
         _load(model_of(probe, given, ["y"], [helper.make_opsetid("", version)]))
     except Exception:  # ONNX Runtime's exceptions have no common base
@@ -101,10 +105,18 @@ def _runnable_opset(version: int) -> int:
     return version
 
 
+def _refuse_newer_meanings(model: onnx.ModelProto) -> None:
+    """In an older opset, a scatter takes a reduction that it does not know for none at all."""
+    for node in nested_nodes(model.graph.node):
+        if node.op_type.startswith("Scatter") and any(a.s == b"mean" for a in node.attribute):
+            raise ValueError(f"it lacks the reduction of {node.op_type} node {node.name!r}")
+
+
 def open_session(model: onnx.ModelProto) -> Any:
     """A session without graph optimisation. It may lower the model's opset, in place."""
     for entry in model.opset_import:
-        if entry.domain in ("", "ai.onnx"):
+        if entry.domain in ("", "ai.onnx") and _runnable_opset(entry.version) < entry.version:
+            _refuse_newer_meanings(model)
             entry.version = _runnable_opset(entry.version)
     session = _load(model)
     for port in session.get_outputs():
