@@ -20,6 +20,7 @@ from grammars.bundle.folder import read_bundle, read_manifest
 from grammars.bundle.manifest import Manifest, MeshStep
 from grammars.bundle.results import Performance
 from grammars.errors import InputError, suggest
+from grammars.target.area import area_of
 from grammars.target.file import load_target
 from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
@@ -57,6 +58,11 @@ class Bundle:
 
         manifest = read_manifest(self.path)
         return read_mapping(self.path, manifest).performance(manifest)
+
+    @property
+    def area_mm2(self) -> float:
+        """Of the machine that it was compiled for."""
+        return area_of(read_manifest(self.path).target).total
 
 
 def _named(kind: type[Name], name: str) -> Name:

@@ -13,6 +13,7 @@ from backends.mapping_file import MappingFile, read_mapping
 from cnnc import api
 from cnnc.cli import tables
 from cnnc.cli.console import progress
+from cnnc.figures import area_json
 from cnnc.inputs.samples import sample_files
 from cnnc.inputs.settings import parse_numbers
 from cnnc.verification.result import Verification
@@ -42,6 +43,10 @@ def _show(title: str, performance: Performance, folder: Path) -> None:
     tables.show_performance(title, performance, manifest, mapping)
 
 
+def _area(folder: Path) -> dict[str, Any]:
+    return area_json(read_manifest(folder).target)
+
+
 def _simulate(folder: Path, **options: Any) -> Performance:
     with progress("simulating") as report:
         return api.simulate(folder, progress=report, **options)
@@ -63,7 +68,7 @@ def after_compiling(bundle: api.Bundle, simulates: bool, verifies: bool, as_json
     checked = _verify(folder) if verifies else None
     measured = None if not simulates else checked.measured if checked else _simulate(folder)
     if as_json:
-        data = (measured or predicted).to_json() | {"bundle": str(folder)}
+        data = (measured or predicted).to_json() | _area(folder) | {"bundle": str(folder)}
         data |= {"predicted": predicted.to_json()} if measured else {}
         print_json(data | ({"verification": checked.to_json()} if checked else {}))
     else:
@@ -79,7 +84,7 @@ def after_compiling(bundle: api.Bundle, simulates: bool, verifies: bool, as_json
 def simulate(folder: Path, as_json: bool, **options: Any) -> None:
     performance = _simulate(folder, **options)
     if as_json:
-        print_json(performance.to_json())
+        print_json(performance.to_json() | _area(folder))
     else:
         _show("Simulated", performance, folder)
         tables.show_next("report", folder)

@@ -1,7 +1,6 @@
 """The commands, their options and their help."""
 
 import json
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -250,6 +249,9 @@ def sweep(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="A Dask scheduler. [default: a local one]")
     ] = None,
+    max_area: Annotated[
+        str | None, Option(metavar="MM2", help="Name the fastest point within this area.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Explore a design space. Running it again resumes it.
@@ -260,7 +262,7 @@ def sweep(
     """
     from cnnc.cli.sweeping import sweep_and_show
 
-    sweep_and_show(file, output or Path("build") / file.stem, scheduler, as_json)
+    sweep_and_show(file, output or Path("build") / file.stem, scheduler, max_area, as_json)
 
 
 @app.command()
@@ -281,22 +283,12 @@ def traffic(
     Example:
       cnnc traffic --target mesh5x5 --pattern uniform --rate 0.2 --cycles 1000000
     """
+    from cnnc.cli import machines
     from cnnc.inputs.settings import parse_settings
     from grammars.target.file import load_target
-    from runtime_sim.traffic import run_traffic
 
-    with progress("simulating") as tell:
-        result = run_traffic(
-            load_target(target, parse_settings(settings or ())), pattern, rate, cycles, seed, tell
-        )
-    if as_json:
-        print(json.dumps(asdict(result)))
-        return
-    latency = f"{result.mean_latency:.1f} NoC cycles" if result.mean_latency else "none arrived"
-    accepted = f"{result.accepted_rate:.3f} of {rate:g} flits/node/cycle"
-    print(f"{result.packets:,} packets of {pattern} traffic in {cycles:,} cycles")
-    print(f"mean latency: {latency}")
-    print(f"accepted: {accepted}{' (saturated)' * result.saturated}")
+    machine = load_target(target, parse_settings(settings or ()))
+    machines.synthetic_traffic(machine, pattern, rate, cycles, seed, as_json)
 
 
 @app.command()
@@ -311,23 +303,7 @@ def targets(
     Example:
       cnnc targets mesh4x4 > mine.toml
     """
+    from cnnc.cli import machines
     from cnnc.inputs.settings import parse_settings
-    from grammars.target.file import PRESETS, load_target, to_toml
 
-    overrides = parse_settings(settings or ())
-    if name:
-        target = load_target(name, overrides)
-        print(target.model_dump_json() if as_json else to_toml(target).rstrip())
-        return
-    known = {preset: load_target(preset, overrides) for preset in PRESETS}
-    if as_json:
-        print(
-            json.dumps(
-                {"targets": {preset: target.model_dump() for preset, target in known.items()}}
-            )
-        )
-        return
-    print("target   cores  MAC/cycle")
-    for preset, target in known.items():
-        print(f"{preset:8} {target.mesh.cores:5} {target.mac_units:10}")
-    print("Any meshWxH or a TOML file will do. `cnnc targets mesh5x5` prints one to edit.")
+    machines.show_targets(name, parse_settings(settings or ()), as_json)

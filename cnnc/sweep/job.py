@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.metadata import version
 
 from pydantic import Field
@@ -13,10 +14,11 @@ from cnnc.sweep.measure import Model, measure
 from compiler.mapping.goal import Goal
 from grammars.bundle.results import LayerResult, Total
 from grammars.errors import CnncError
+from grammars.target.file import as_released
 from grammars.target.machine import Target
 from grammars.tooling.files import Schema
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # prices follow the core, and the total has more fields
 
 
 class LayerRow(Schema):
@@ -50,11 +52,12 @@ class Job:
     conv_only: bool
     simulates: bool
 
-    @property
+    @cached_property
     def key(self) -> str:
+        """Fields that format 1 lacked count only where they are used, so that its keys hold."""
         inputs = [
             self.model.digest,
-            self.target.model_dump(),
+            as_released(self.target) or self.target.model_dump(exclude={"area"}),
             self.goal.strategy,
             self.goal.objective,
         ]

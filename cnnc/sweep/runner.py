@@ -1,63 +1,106 @@
 """Running the points of a sweep that are not stored yet."""
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+import os
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 
-from backends.atomic import replacing
+from cnnc.command_line import assignments, compile_command
+from cnnc.sweep import store
 from cnnc.sweep.cluster import ClusterLost, evaluate_all
-from cnnc.sweep.job import FORMAT_VERSION, Job, Outcome
+from cnnc.sweep.job import Job, Outcome
 from cnnc.sweep.measure import Model
+from cnnc.sweep.page import write_page
 from cnnc.sweep.plots import draw
-from cnnc.sweep.results import Result, Results
+from cnnc.sweep.results import OLD_PRICES, Result, Results
 from cnnc.sweep.spec import Point, SweepFile, read_sweep
+from compiler.frontend.load import read_model
 from compiler.mapping.goal import Goal
-from grammars.errors import CnncError, InputError
+from grammars.errors import CnncError
+from grammars.target.area import area_of
 from grammars.target.file import load_target
-from grammars.tooling.files import read_json, validate
+
+Finished = dict[str, tuple[Job, Outcome]]  # by the key of the job that was asked for
 
 log = logging.getLogger("cnnc")
 
 
-def _jobs(spec: SweepFile, points: list[Point], folder: Path) -> Iterator[Job | CnncError]:
-    @cache
-    def model(name: str) -> Model | CnncError:
+class _Jobs:
+    """Turns the points of a sweep file, which lies in `home`, into jobs and commands."""
+
+    def __init__(self, spec: SweepFile, home: Path) -> None:
+        self.spec, self.home = spec, home
+        self._model, self._values = cache(self._read), cache(self._own_values)
+
+    def _read(self, name: str) -> Model | CnncError:
+        spec = self.spec
         try:
-            return Model.read(folder / name, spec.input_shapes)
+            return Model.read(self.home / name, spec.input_shapes, input_values=spec.input_values)
         except CnncError as error:
             return error
 
-    for point in points:
-        source = folder / point.target if (folder / point.target).is_file() else point.target
+    def _own_values(self, name: str) -> dict[str, float]:
+        given = self.spec.input_values
+        inputs = read_model(self.home / name).graph.input if given else ()
+        return {value.name: given[value.name] for value in inputs if value.name in given}
+
+    def _target(self, point: Point) -> str:
+        file = self.home / point.target
+        return os.path.relpath(file) if file.is_file() else point.target
+
+    def job(self, point: Point) -> Job | CnncError:
         try:
-            target, read = load_target(source, dict(point.fields)), model(point.model)
+            target = load_target(self._target(point), dict(point.fields))
         except CnncError as error:
-            yield error
-            continue
+            return error
+        if isinstance(model := self._model(point.model), CnncError):
+            return model
         goal = Goal(point.strategy, point.objective)
-        yield (
-            Job(read, target, goal, spec.conv_only, spec.mode == "simulate")
-            if isinstance(read, Model)
-            else read
+        return Job(model, target, goal, self.spec.conv_only, self.spec.mode == "simulate")
+
+    def command(self, point: Point, job: Job, prices: Mapping[str, float]) -> str:
+        fields = dict(point.fields) | {f"energy.{name}": price for name, price in prices.items()}
+        shapes = self.spec.input_shapes
+        return compile_command(
+            os.path.relpath(self.home / point.model),
+            self._target(point),
+            assignments(fields),
+            strategy=point.strategy,
+            objective=point.objective,
+            conv_only=job.conv_only,
+            shapes={name: shapes[name] for name in job.model.inputs if name in shapes},
+            values=self._values(point.model),
+            simulates=job.simulates,
         )
 
+    def result(self, point: Point, job: Job | CnncError, finished: Finished) -> Result:
+        if isinstance(job, CnncError):
+            return Result(point, "", Outcome(error=job.message))
+        done, outcome = finished[job.key]
+        prices = store.old_prices(job) if done.key != job.key else {}
+        command = self.command(point, job, prices)
+        return Result(point, done.key, outcome, area_of(job.target), command, bool(prices))
 
-def _stored(path: Path) -> Outcome | None:
-    """A finished point. One that failed, or whose file is damaged, is done again."""
-    data = None
-    with suppress(InputError):
-        data = read_json(path)
-        outcome = validate(Outcome, data, path)
-        return outcome if outcome.total else None
-    found = data.get("format_version") if isinstance(data, dict) else None
-    if isinstance(found, int) and found > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {found}, newer than this cnnc's",
-            "upgrade cnnc, or use another -o",
-        )
-    return None
+
+def _finish(
+    wanted: Mapping[str, Job],
+    finished: Finished,
+    folder: Path,
+    scheduler: str | None,
+    progress: Callable[[float], None],
+) -> None:
+    missing = {key: job for key, job in wanted.items() if key not in finished}
+    try:
+        for key, outcome in evaluate_all(missing, scheduler) if missing else ():
+            store.save(folder, missing[key], outcome)
+            finished[key] = missing[key], outcome
+            progress(len(finished) / len(wanted))
+    except ClusterLost as loss:
+        raise CnncError(
+            f"{loss.message}; {len(finished)} of {len(wanted)} points are stored in {folder}",
+            f"{loss.hint}run the same command again to resume",
+        ) from None
 
 
 def run_sweep(
@@ -65,40 +108,24 @@ def run_sweep(
     folder: Path,
     scheduler: str | None = None,
     progress: Callable[[float], None] = lambda _: None,
+    max_area_mm2: float | None = None,
 ) -> Results:
     spec, points = read_sweep(path)
-    jobs = list(_jobs(spec, points, path.parent))
+    maker = _Jobs(spec, path.parent)
+    jobs = [maker.job(point) for point in points]
     wanted = {job.key: job for job in jobs if isinstance(job, Job)}
-    files = {key: folder / "points" / f"{key}.json" for key in wanted}
-    outcomes = {key: outcome for key in wanted if (outcome := _stored(files[key]))}
-    missing = {key: job for key, job in wanted.items() if key not in outcomes}
-    log.info(
-        "%d points: %d stored already, %d to %s",
-        len(points),
-        len(outcomes),
-        len(missing),
-        spec.mode,
-    )
-    try:
-        for key, outcome in evaluate_all(missing, scheduler) if missing else ():
-            with replacing(files[key]) as file:
-                file.write(outcome.model_dump_json().encode())
-            outcomes[key] = outcome
-            progress(len(outcomes) / len(wanted))
-    except ClusterLost as loss:
-        raise CnncError(
-            f"{loss.message}; {len(outcomes)} of {len(wanted)} points are stored in {folder}",
-            f"{loss.hint}run the same command again to resume",
-        ) from None
+    finished = {key: found for key, job in wanted.items() if (found := store.find(folder, job))}
+    counts = len(points), len(finished), len(wanted) - len(finished)
+    log.info("%d points: %d stored already, %d to %s", *counts, spec.mode)
+    _finish(wanted, finished, folder, scheduler, progress)
     results = Results(
         spec.mode,
-        [
-            Result(point, job.key, outcomes[job.key])
-            if isinstance(job, Job)
-            else Result(point, "", Outcome(error=job.message))
-            for point, job in zip(points, jobs, strict=True)
-        ],
+        [maker.result(point, job, finished) for point, job in zip(points, jobs, strict=True)],
+        max_area_mm2 or spec.max_area_mm2,
     )
+    if old := sum(result.old_prices for result in results.points):
+        log.warning("%d of %d points %s", old, len(points), OLD_PRICES)
     results.write(folder)
     draw(results, folder)
+    write_page(results, path.stem, folder / "results.html")
     return results

@@ -173,3 +173,17 @@ def test_an_image_in_the_wrong_form_gets_the_advice_that_fits(cli, tinynet, arra
 
     assert result.status != 0
     assert advice in result.err
+
+
+def test_targets_compile_and_simulate_give_one_area_whose_parts_add_up(cli):
+    onnx.save(one_conv().model(), "m.onnx")
+
+    results = [
+        json.loads(cli(*command.split(), "--json").out)
+        for command in ("targets mesh2x2", "m.onnx --target mesh2x2 -o b", "simulate b")
+    ]
+
+    assert len({result["area_mm2"] for result in results}) == 1
+    assert results[2]["area_mm2_by"].keys() == {"sram", "mac", "routers", "dram"}
+    assert sum(results[2]["area_mm2_by"].values()) == pytest.approx(results[2]["area_mm2"])
+    assert f"{results[0]['area_mm2']:.2f}" in cli("targets").out
