@@ -10,14 +10,17 @@ from typing import TYPE_CHECKING
 from cnnc.shadowing import check_not_shadowed
 
 if TYPE_CHECKING:
-    from cnnc.api import Bundle, compile, load, run, simulate, verify
+    from cnnc.advice.result import Advice, Change
+    from cnnc.api import Bundle, advise, compile, load, run, simulate, verify
     from cnnc.verification.result import Verification
     from grammars.bundle.results import LayerResult, Performance, Total
     from grammars.errors import BundleError, CnncError, InputError, MappingError, SimulationError
 
 __all__ = [
+    "Advice",
     "Bundle",
     "BundleError",
+    "Change",
     "CnncError",
     "InputError",
     "LayerResult",
@@ -26,6 +29,7 @@ __all__ = [
     "SimulationError",
     "Total",
     "Verification",
+    "advise",
     "compile",
     "load",
     "run",
@@ -33,7 +37,13 @@ __all__ = [
     "verify",
 ]
 
-_MODULES = ("grammars.errors", "grammars.bundle.results", "cnnc.verification.result", "cnnc.api")
+_MODULES = (
+    "grammars.errors",
+    "grammars.bundle.results",
+    "cnnc.verification.result",
+    "cnnc.advice.result",
+    "cnnc.api",
+)
 
 
 def __getattr__(name: str) -> object:

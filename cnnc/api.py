@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from cnnc.advice.result import Advice
 from cnnc.inputs.batches import Batches
 from cnnc.inputs.pixels import PerChannel, Scaling
 from cnnc.inputs.samples import Source, read_samples
@@ -90,12 +91,17 @@ def _part_of(progress: Progress, done: int, parts: int) -> Progress:
     return lambda share: progress((done + share) / parts)
 
 
-def _machine(target: PathLike, overrides: Mapping[str, object]) -> Target:
-    plain = {
-        name: value.item() if isinstance(value, np.generic) else expand_size(name, value)
-        for name, value in overrides.items()
+def _plain(overrides: Mapping[str, object] | None) -> dict[str, object]:
+    return {
+        name: value.tolist()
+        if isinstance(value, np.generic | np.ndarray)
+        else expand_size(name, value)
+        for name, value in (overrides or {}).items()
     }
-    machine = load_target(os.fspath(target), plain)
+
+
+def _machine(target: PathLike, overrides: Mapping[str, object] | None) -> Target:
+    machine = load_target(os.fspath(target), _plain(overrides))
     if machine.dram.bits_per_cycle > machine.noc.flit_bits:
         log.warning("dram.bits_per_cycle gains nothing past noc.flit_bits; widen the flits too")
     return machine
@@ -128,7 +134,7 @@ def compile(
     from compiler.mapping.goal import Goal, Objective, Strategy
     from compiler.mapping.pins import read_pins
 
-    machine = _machine(target, overrides or {})
+    machine = _machine(target, overrides)
     goal = Goal(
         _named(Strategy, strategy), _named(Objective, objective), max_seconds, max_energy_pj
     )
@@ -154,6 +160,32 @@ def compile(
     folder = Path(output if output is not None else f"build/{stem}-{Path(target).stem}")
     write_bundle(compiled, name.encode(errors="replace").decode(), folder)
     return Bundle(folder)
+
+
+def advise(
+    model: "PathLike | onnx.ModelProto",
+    target: PathLike = "mesh5x5",
+    *,
+    strategy: str = "best",
+    objective: str = "min-comp",
+    conv_only: bool = False,
+    overrides: Mapping[str, object] | None = None,
+    input_shapes: Mapping[str, Sequence[int]] | Sequence[int] | None = None,
+    input_values: Mapping[str, float] | None = None,
+    progress: Progress = _silent,
+) -> Advice:
+    """Compile a model for machines near `target`, on all CPUs, and rank them. Keeps no bundle."""
+    from cnnc.advice.search import find_advice
+    from cnnc.advice.workers import Task
+    from cnnc.inputs.model import open_model
+    from cnnc.sweep.measure import Model
+    from compiler.mapping.goal import Goal, Objective, Strategy
+
+    machine = _machine(target, overrides)
+    goal = Goal(_named(Strategy, strategy), _named(Objective, objective))
+    weightless = Model.of(open_model(model, input_shapes, input_values)[1])
+    base = Task(weightless, machine, goal, conv_only)
+    return find_advice(base, os.fspath(target), _plain(overrides), progress)
 
 
 def load(path: PathLike) -> Bundle:

@@ -27,7 +27,17 @@ from cnnc.cli.options import (
 from cnnc.verification import DEFAULT_TOLERANCE
 from grammars.tooling import units
 
-COMMANDS = ("compile", "simulate", "run", "verify", "report", "sweep", "traffic", "targets")
+COMMANDS = (
+    "compile",
+    "simulate",
+    "run",
+    "verify",
+    "report",
+    "advise",
+    "sweep",
+    "traffic",
+    "targets",
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -59,6 +69,7 @@ def cnnc(
       cnnc model.onnx --target mesh4x4 --strategy paper --conv-only
       cnnc run build/model-mesh5x5 --input in.npz --output out.npz
       cnnc report build/model-mesh5x5
+      cnnc advise model.onnx --target mesh5x5
 
     `cnnc MODEL.onnx` is short for `cnnc compile MODEL.onnx`; see `cnnc compile --help`.
     Exit status: 0 success, 1 the bundle failed, 2 bad input or usage.
@@ -238,6 +249,40 @@ def report(
     with progress("simulating") as tell:
         write_report([folder, other] if other else [folder], path, tell)
     print(json.dumps({"report": str(path)}) if as_json else f"Wrote {path}")
+
+
+@app.command()
+def advise(
+    model: ModelFile,
+    target: TargetName = "mesh5x5",
+    settings: Settings = None,
+    strategy: StrategyName = "best",
+    objective: ObjectiveName = "min-comp",
+    conv_only: ConvOnly = False,
+    input_shape: InputShapes = None,
+    input_value: InputValues = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the changes to a machine that help a model most.
+
+    \b
+    Example:
+      cnnc advise model.onnx --target mesh5x5
+    """
+    from cnnc.cli.advising import advise_and_show
+    from cnnc.inputs.settings import parse_settings, parse_shapes, parse_values
+
+    advise_and_show(
+        model,
+        target,
+        as_json,
+        strategy=strategy,
+        objective=objective,
+        conv_only=conv_only,
+        overrides=parse_settings(settings or ()),
+        input_shapes=parse_shapes(input_shape or ()),
+        input_values=parse_values(input_value or ()),
+    )
 
 
 @app.command()

@@ -1,0 +1,1 @@
+"""What to change about a machine, found by compiling for its neighbours."""
