@@ -3,7 +3,6 @@
 import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import onnx
@@ -52,5 +51,4 @@ def open_model(
     }
     if shape := shapes.pop(ONLY_INPUT, None):
         shapes[_only_input(source.graph, {*shapes, *values}, shape)] = shape
-    options: dict[str, Any] = {"input_values": values} if values else {}
-    return name, normalise(source, path, shapes, **options)
+    return name, normalise(source, path, shapes, input_values=values)

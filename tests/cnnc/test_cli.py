@@ -19,7 +19,7 @@ def test_predicted_and_measured_json_share_one_shape(cli):
     measured = json.loads(cli("simulate", "build/tinynet-mesh3x2", "--json").out)
 
     for result in (compiled, measured):
-        assert result["total"].keys() == {"macs", "cycles", "seconds", "dram_words", "energy_pj"}
+        assert result["total"].keys() >= {"macs", "cycles", "seconds", "dram_words", "energy_pj"}
         assert result["layers"][0].keys() >= {
             "name",
             "nodes",

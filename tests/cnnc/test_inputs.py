@@ -266,3 +266,47 @@ def test_a_size_may_have_a_binary_prefix(cli, text, words):
 @pytest.mark.parametrize("text", ["64k", "64KiB", "0.1Ki"])
 def test_a_size_that_could_mean_two_things_is_refused(cli, text):
     assert "such as 65536 or 64Ki" in cli("targets", "--set", f"core.sram_words={text}").err
+
+
+def steered_by_a_scalar():
+    """A convolution with 8 filters if `wide` is true, and else with 2."""
+    net = Net(x=(1, 4, "h", "w"))
+    net.conv("x", 4, 8), net.conv("x", 4, 2)
+    branches = {
+        name: helper.make_graph(
+            [node], name, [], [helper.make_empty_tensor_value_info(*node.output)]
+        )
+        for name, node in zip(("then_branch", "else_branch"), net.nodes, strict=True)
+    }
+    net.nodes = [helper.make_node("If", ["wide"], ["y"], **branches)]
+    model = net.model()
+    model.graph.input.append(helper.make_tensor_value_info("wide", onnx.TensorProto.BOOL, ()))
+    return model
+
+
+@pytest.mark.parametrize(("value", "filters"), [("True", 8), ("0", 2)])
+def test_an_input_value_picks_the_branch_that_is_compiled(cli, value, filters):
+    onnx.save(steered_by_a_scalar(), "m.onnx")
+
+    result = cli("m.onnx", "--input-value", f"wide={value}", "--input-shape", "1x4x5x5", "--json")
+
+    assert json.loads(result.out)["total"]["macs"] == filters * 4 * 9 * 9
+
+
+def test_a_sweep_keys_its_points_by_the_input_values(cli):
+    onnx.save(steered_by_a_scalar(), "m.onnx")
+    text = (
+        'models = "m.onnx"\ninput_shapes.x = [1, 4, 5, 5]\ninput_values = {{ wide = {}, sr = 1 }}'
+    )
+
+    for value, filters in (("true", 8), ("false", 2)):
+        Path("s.toml").write_text(text.format(value))
+        (row,) = json.loads(cli("sweep", "s.toml", "--json").out)["rows"]
+
+        assert row["macs"] == filters * 4 * 9 * 9
+        assert f"x=1x4x5x5 --input-value wide={value}<" in Path("build/s/results.html").read_text()
+
+
+@pytest.mark.parametrize("setting", ["16000", "sr=fast", "sr="])
+def test_an_input_value_that_cannot_be_read_shows_the_form(cli, setting):
+    assert "write NAME=VALUE" in cli("m.onnx", "--input-value", setting).err

@@ -179,3 +179,15 @@ def test_the_page_works_offline_sorts_filters_and_shows_names_as_text(swept):
         assert page.locator("script").count() == 1
 
     assert (problems, requests) == ([], [address])
+
+
+def test_a_point_of_format_2_still_opens(sweep):
+    """Never make this point again: it stands for those that users have stored."""
+    (stored,) = Path(shutil.copytree(DATA / "format2/points", "out/points")).iterdir()
+
+    result = sweep(DATA / "format2/sweep.toml", "-o", "out", "--json")
+
+    row, point = json.loads(result.out)["rows"][0], json.loads(stored.read_text())
+    assert "1 stored already, 0 to predict" in result.err
+    assert (point["format_version"], row["old_prices"]) == (2, False)
+    assert row["total_cycles"] == point["total"]["cycles"]
