@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from cnnc.advice.result import Advice
-from cnnc.inputs.batches import Batches
+from cnnc.inputs.batches import Batches, each_notice_once, part_of
 from cnnc.inputs.pixels import PerChannel, Scaling
 from cnnc.inputs.samples import Source, read_samples
 from cnnc.verification import DEFAULT_TOLERANCE
@@ -85,10 +85,6 @@ def _scaling(
             "give the images too; the scaling does not become part of the bundle",
         )
     return scaling
-
-
-def _part_of(progress: Progress, done: int, parts: int) -> Progress:
-    return lambda share: progress((done + share) / parts)
 
 
 def _plain(overrides: Mapping[str, object] | None) -> dict[str, object]:
@@ -258,10 +254,11 @@ def run(
         )
     ports, host = contents.manifest.inputs, load_host_model(contents.folder)
     batches = Batches(read_samples(inputs, ports, Scaling(mean, std)), ports)
-    outputs = [
-        infer(contents, host, batch, max_cycles, _part_of(progress, done, len(batches)))
-        for done, batch in enumerate(batches)
-    ]
+    with each_notice_once():
+        outputs = [
+            infer(contents, host, batch, max_cycles, part_of(progress, done, len(batches)))
+            for done, batch in enumerate(batches)
+        ]
     return batches.join(outputs)
 
 
@@ -286,11 +283,12 @@ def verify(
         return check_bundle(contents, None, tolerance, max_cycles, progress)
     ports, results = contents.manifest.inputs, []
     batches = Batches(read_samples(inputs, ports, scaling), ports)
-    for done, batch in enumerate(batches):
-        tell = _part_of(progress, done, len(batches))
-        results.append(check_bundle(contents, batch, tolerance, max_cycles, tell))
-        if not results[-1].passed:
-            break
+    with each_notice_once():
+        for done, batch in enumerate(batches):
+            tell = part_of(progress, done, len(batches))
+            results.append(check_bundle(contents, batch, tolerance, max_cycles, tell))
+            if not results[-1].passed:
+                break
     worst = max(results, key=_badness)
     if len(batches) > 1:
         which = "the least accurate" if worst.passed else "the first to fail"

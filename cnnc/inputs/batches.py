@@ -1,7 +1,8 @@
 """Any number of samples through a bundle whose batch is fixed."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,28 @@ log = logging.getLogger("cnnc")
 
 def _batch_size(port: Port) -> int:
     return port.shape[0] if port.shape else 1
+
+
+@contextmanager
+def each_notice_once() -> Iterator[None]:
+    """So that a hundred batches do not give the same warning a hundred times."""
+    seen = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        known = record.msg in seen
+        seen.add(record.msg)
+        return not known
+
+    log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_new)
+
+
+def part_of(progress: Callable[[float], None], done: int, parts: int) -> Callable[[float], None]:
+    """The progress of one batch, told as that of all."""
+    return lambda share: progress((done + share) / parts)
 
 
 class Batches:

@@ -200,6 +200,14 @@ def test_run_fills_a_short_last_batch_and_gives_an_output_for_each_sample(tmp_pa
     assert distance(outputs, expected) < 0.001
 
 
+def test_run_warns_once_however_many_samples_saturate(cli, clean):
+    np.save("x.npy", 100 * CLEAN)
+
+    result = cli("run", clean / "bundle", "--input", "x.npy", "--output", "y.npy")
+
+    assert result.err.count("saturate") == 1
+
+
 def test_verify_checks_every_sample(cli, clean):
     np.save("good.npy", CLEAN)
     np.save("bad.npy", CLEAN * np.reshape([1, 100, 1], (3, 1, 1, 1)))
