@@ -19,6 +19,7 @@ _CAUSES = {
     Fault.IN_FLIGHT: "hazard: it overwrites SRAM address {value} while {transfer} is in flight",
     Fault.NO_PEERS: "this target's cores cannot reach each other: noc.peer_access is false",
     Fault.PEER_RANGE: "there is no core {value}",
+    Fault.PORT_RANGE: "there is no DRAM port {value}: dram.ports is {other}",
     Fault.RACE: "hazard: it races with {peer} for SRAM address {value}; no signal orders them",
     Fault.SIGNALS: f"more than {SIGNAL_DEPTH} of its signals are waiting at core {{value}}",
     Fault.DEADLOCK: "deadlock: {stuck} core(s) wait for signals that will never come",
@@ -40,7 +41,7 @@ def _instruction(machine: Machine, core: int, pc: int) -> str:
 def explain(
     machine: Machine, assembly: Assembly, step: MeshStep, target: Target
 ) -> SimulationError:
-    control, positions = machine.control, target.mesh.core_positions
+    control, positions = machine.control, target.core_positions
     fault = Fault(control["fault"])
     core = control["fault_core"]
     pc = control["fault_pc"]

@@ -6,7 +6,7 @@ from grammars.bundle.manifest import MeshStep
 from grammars.bundle.results import LayerResult
 from grammars.target.energy import Activity
 from grammars.target.machine import Position, Target
-from runtime_sim.kernel.noc import DIRECTIONS, PORTS, Noc
+from runtime_sim.kernel.fabric import DIRECTIONS, PORTS, Noc
 from runtime_sim.kernel.state import Machine
 
 
@@ -33,12 +33,21 @@ class PortMonitor:
 
 
 @dataclass(frozen=True)
+class DramMonitor:
+    position: Position
+    loads: int  # words
+    stores: int
+    busy: float  # the share of the time that its bus was held
+
+
+@dataclass(frozen=True)
 class Monitors:
     dram_loads: int  # words
     dram_stores: int
-    dram_busy: float  # the share of the time that the bus was held
+    dram_busy: float  # the mean of the ports' `busy`
     cores: tuple[CoreMonitor, ...]  # the active ones
     ports: tuple[PortMonitor, ...]  # those that saw a packet
+    dram_ports: tuple[DramMonitor, ...]
 
 
 @dataclass(frozen=True)
@@ -50,7 +59,7 @@ def _cores(machine: Machine, target: Target, cycles: int) -> tuple[CoreMonitor, 
     counters = ("macs", "computing", "waiting", "sram_loads", "sram_stores")
     return tuple(
         CoreMonitor(
-            position=target.mesh.core_positions[core["index"]],
+            position=target.core_positions[core["index"]],
             idle=int(cycles - core["computing"] - core["waiting"]),
             **{name: int(core[name]) for name in counters},
         )
@@ -68,6 +77,14 @@ def _ports(noc: Noc) -> tuple[PortMonitor, ...]:
     )
 
 
+def _dram_ports(machine: Machine, target: Target) -> tuple[DramMonitor, ...]:
+    counters = machine.dram_ports[["loads", "stores", "busy"]].tolist()
+    return tuple(
+        DramMonitor(position, loads, stores, busy / max(int(machine.control["now"]), 1))
+        for position, (loads, stores, busy) in zip(target.dram_positions, counters, strict=True)
+    )
+
+
 def read_monitors(machine: Machine, noc: Noc, step: MeshStep, target: Target) -> MeasuredLayer:
     control = machine.control
     cycles = -(-int(control["now"]) * target.core.clock_mhz // target.noc.clock_mhz)
@@ -75,17 +92,19 @@ def read_monitors(machine: Machine, noc: Noc, step: MeshStep, target: Target) ->
     activity = Activity(
         cycles=cycles,
         active_cores=int(machine.cores["active"].sum()),
-        dram_loads=int(control["dram_loads"]),
-        dram_stores=int(control["dram_stores"]),
+        dram_loads=int(machine.dram_ports["loads"].sum()),
+        dram_stores=int(machine.dram_ports["stores"].sum()),
         packet_hops=int(noc.ports["packets"].sum()),
         flit_hops=int(noc.ports["passed"].sum()),
         **{name: int(machine.cores[name].sum()) for name in totals},
     )
+    dram_ports = _dram_ports(machine, target)
     monitors = Monitors(
         dram_loads=activity.dram_loads,
         dram_stores=activity.dram_stores,
-        dram_busy=float(control["dram_busy"] / max(control["now"], 1)),
+        dram_busy=sum(port.busy for port in dram_ports) / len(dram_ports),
         cores=_cores(machine, target, cycles),
         ports=_ports(noc),
+        dram_ports=dram_ports,
     )
     return MeasuredLayer(**vars(LayerResult.of(step, activity, target)), monitors=monitors)

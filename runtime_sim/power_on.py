@@ -14,9 +14,10 @@ from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, new_record
 from runtime_sim.assembler import Assembly
 from runtime_sim.kernel import state
-from runtime_sim.kernel.noc import NONE, TICKS, Noc, build_noc
+from runtime_sim.kernel.calendar import NEVER, NONE
+from runtime_sim.kernel.fabric import TICKS, Noc, build_noc
 from runtime_sim.kernel.races import READ_BLOCK
-from runtime_sim.kernel.state import NEVER, Endpoints, Machine
+from runtime_sim.kernel.state import Endpoints, Machine
 
 _EVENTS_AT_A_TIME = 1 << 16
 
@@ -25,7 +26,7 @@ _EVENTS_AT_A_TIME = 1 << 16
 class Memory:
     """The words that outlive a step."""
 
-    dram: Array
+    dram: Array  # [port, address], or [address] for one port
     sram: Array  # [core, address]
 
 
@@ -44,27 +45,38 @@ def _control(manifest: Manifest, cycle_limit: int, arithmetic: bool) -> Record:
         packet_words=packet_words(target.noc),
         peer_access=target.noc.peer_access,
         master_node=target.mesh.node(target.mesh.master),
-        dram_node=target.mesh.node(target.mesh.dram),
+        reads_in_flight=target.noc.reads_in_flight,
+        dram_latency=target.dram_latency_cycles,
         dram_words=manifest.dram_words,
         cycle_limit=cycle_limit,
         arithmetic=arithmetic,
         next_wake=NEVER,
-        bus=NONE,
     )
 
 
-def _network(target: Target, core_nodes: Array, send_order: Sequence[int]) -> tuple[Noc, Endpoints]:
+def _dram_ports(target: Target) -> Array:
+    ports = np.zeros(target.dram.ports, state.DRAM_PORT)
+    ports["index"], ports["bus"] = np.arange(len(ports)), NONE
+    ports["node"] = [target.mesh.node(position) for position in target.dram_positions]
+    return ports
+
+
+def _network(
+    target: Target, core_nodes: Array, dram_nodes: Array, send_order: Sequence[int]
+) -> tuple[Noc, Endpoints]:
     noc, count = build_noc(target), len(core_nodes)
     noc.nodes["pace"][core_nodes] = round(TICKS * target.dmani_flit_cycles)
-    noc.nodes["pace"][target.mesh.node(target.mesh.dram)] = round(TICKS * target.dram_flit_cycles)
-    core_at = np.full(len(noc.nodes), NONE)
-    core_at[core_nodes] = np.arange(count)
+    noc.nodes["pace"][dram_nodes] = round(TICKS * target.dram_flit_cycles)
+    core_at, dram_port_at = np.full((2, len(noc.nodes)), NONE)
+    core_at[core_nodes], dram_port_at[dram_nodes] = np.arange(count), np.arange(len(dram_nodes))
+    slots = 1 << (count * target.noc.reads_in_flight).bit_length()
     return noc, Endpoints(
         wake_at=np.full(count, NEVER),
         core_at=core_at,
+        dram_port_at=dram_port_at,
         send_order=np.array(send_order, np.int64),
-        asks=np.zeros((count, count if target.noc.peer_access else 0), state.ASK),
-        reads=np.zeros(count, state.ASK),
+        asks=np.empty((count, slots if target.noc.peer_access else 0), state.ASK),
+        reads=np.empty((len(dram_nodes), slots), state.ASK),
     )
 
 
@@ -77,12 +89,13 @@ def power_on(
     tracing: bool,
 ) -> tuple[Machine, Noc, Endpoints]:
     """Without `memory`, the machine keeps time and counts events but moves no words."""
-    target, positions = manifest.target, manifest.target.mesh.core_positions
+    target, positions = manifest.target, manifest.target.core_positions
     count, sram_words = len(positions), target.core.sram_words
     cores = np.zeros(count, state.CORE)
     cores["index"] = np.arange(count)
     cores["node"] = [target.mesh.node(position) for position in positions]
-    cores["remote_low"] = NEVER
+    cores["remote_low"], cores["sending"] = NEVER, NONE
+    dram_ports = _dram_ports(target)
     registers = np.tile(assembly.registers, (count, 1))
     send_order = [positions.index(config.core) for config in configs]
     for index, config in zip(send_order, configs, strict=True):
@@ -94,14 +107,16 @@ def power_on(
     extents = np.zeros(len(assembly.code), state.EXTENT)
     extents["low"] = NEVER
     computing, sharing = count if memory else 0, count if target.noc.peer_access else 0
+    no_words = np.zeros((0, 0), np.int16)
     machine = Machine(
         control=_control(manifest, cycle_limit, memory is not None),
         cores=cores,
+        dram_ports=dram_ports,
         code=assembly.code,
         registers=registers,
         transfers=np.zeros((count, DMA_QUEUE_DEPTH), state.TRANSFER),
-        sram=memory.sram if memory else np.zeros((0, 0), np.int16),
-        dram=memory.dram if memory else np.zeros(0, np.int16),
+        sram=memory.sram if memory else no_words,
+        dram=memory.dram.reshape(len(dram_ports), manifest.dram_words) if memory else no_words,
         accumulators=np.zeros((computing, target.core.p_of, target.core.p_ox), np.int32),
         lines=np.zeros((computing, sram_words + target.core.p_ox), np.int16),
         mailboxes=np.zeros((sharing, sharing), state.MAILBOX),
@@ -110,4 +125,4 @@ def power_on(
         dram_extents=extents,
         events=np.zeros(_EVENTS_AT_A_TIME if tracing else 0, state.EVENT),
     )
-    return machine, *_network(target, cores["node"], send_order)
+    return machine, *_network(target, cores["node"], dram_ports["node"], send_order)

@@ -16,14 +16,14 @@ DEFAULT_EVENTS = 200_000
 
 _MIXED = len(Span)
 _NAMES = ("compute", "wait", "DMA in", "DMA out", "DRAM read", "DRAM write", "mixed")
-_LAYERS, _DRAM, _FIRST_CORE = range(3)
+_LAYERS = 0  # then a track for each DRAM port, and two for each core
 _SLICE = record(track="i8", span="i8", begin="i8", end="i8", busy=("i8", (len(Span),)))
 
 
 def _slices(events: Array) -> Array:
     slices = np.zeros(len(events), _SLICE)
-    core_track = _FIRST_CORE + 2 * events["core"] + (events["span"] >= Span.DMA_IN)
-    slices["track"] = np.where(events["core"] < 0, _DRAM, core_track)
+    core_track = 2 * events["core"] + (events["span"] >= Span.DMA_IN)
+    slices["track"] = np.where(events["core"] < 0, events["core"], core_track)  # port p is -1 - p
     for name in ("span", "begin", "end"):
         slices[name] = events[name]
     slices["busy"][np.arange(len(events)), events["span"]] = events["end"] - events["begin"]
@@ -33,7 +33,7 @@ def _slices(events: Array) -> Array:
 def _merge(slices: Array, window: int) -> Array:
     """Join the slices of a track that begin in one window, keeping the time of each kind."""
     slices = slices[np.lexsort((slices["begin"], slices["track"]))]
-    changes = np.diff(slices["track"], prepend=-1) | np.diff(slices["begin"] // window, prepend=-1)
+    changes = np.diff(slices["track"], prepend=0) | np.diff(slices["begin"] // window, prepend=-1)
     firsts = np.flatnonzero(changes)
     merged = slices[firsts]
     merged["end"] = np.maximum.reduceat(slices["end"], firsts)
@@ -82,12 +82,14 @@ class Trace:
                     for kind, cycles in enumerate(busy)
                     if 0 < cycles < last - first
                 }
-                yield event(_NAMES[span], track, start + first, start + last, **shares)
+                row = -track if track < 0 else 1 + target.dram.ports + track
+                yield event(_NAMES[span], row, start + first, start + last, **shares)
             start = end
 
     def to_json(self, performance: Performance, target: Target) -> dict[str, Any]:
-        tracks = ["layers", "DRAM"]
-        for index, position in enumerate(target.mesh.core_positions):
+        ports = [f"DRAM {index} {position}" for index, position in enumerate(target.dram_positions)]
+        tracks = ["layers", *(ports if len(ports) > 1 else ["DRAM"])]
+        for index, position in enumerate(target.core_positions):
             tracks += [f"core {index} {position}", f"core {index} DMA"]
         names = [
             {"name": "thread_name", "ph": "M", "pid": 1, "tid": track, "args": {"name": name}}

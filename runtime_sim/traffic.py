@@ -8,7 +8,7 @@ import numpy as np
 from grammars.errors import InputError, suggest
 from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
-from runtime_sim.kernel.noc import Noc, build_noc
+from runtime_sim.kernel.fabric import Noc, build_noc
 from runtime_sim.kernel.replay import CURSOR, OFFER, replay
 
 PATTERNS = ("uniform", "transpose", "hotspot")
@@ -16,7 +16,7 @@ HOTSPOT_SHARE = 0.2
 WARM_UP_SHARE = 0.1
 MAX_PACKETS = 50_000_000  # they are all drawn before the run
 MAX_CYCLES = 10_000_000_000
-_NODE_CYCLES_AT_A_TIME = 1 << 23
+_WORK_AT_A_TIME = 1 << 21  # a few hundredths of a second
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,8 @@ def deliver(
     cursors = np.zeros(len(nodes), CURSOR)
     cursors["next"] = np.searchsorted(offers["source"], nodes)
     cursors["end"] = np.searchsorted(offers["source"], nodes, side="right")
-    stretch = _NODE_CYCLES_AT_A_TIME // len(nodes)
-    for now in range(0, cycles, stretch):
-        replay(noc, offers, cursors, now, min(now + stretch, cycles))
-        progress(now / cycles)
+    while not replay(noc, offers, cursors, cycles, _WORK_AT_A_TIME):
+        progress(noc.wheel["now"] / cycles)
     return noc
 
 
@@ -53,7 +51,9 @@ def _destinations(pattern: str, sources: Array, target: Target, rng: np.random.G
     anywhere = rng.integers(mesh.width * mesh.height, size=len(sources))
     if pattern == "uniform":
         return anywhere
-    return np.where(rng.random(len(sources)) < HOTSPOT_SHARE, mesh.node(mesh.dram), anywhere)
+    is_hot = rng.random(len(sources)) < HOTSPOT_SHARE
+    hotspots = [mesh.node(position) for position in target.dram_positions]
+    return np.where(is_hot, rng.choice(hotspots, len(sources)), anywhere)
 
 
 def _offers(pattern: str, chance: float, cycles: int, target: Target, seed: int) -> Array:

@@ -12,7 +12,8 @@ from grammars.bundle.manifest import MeshStep
 from grammars.languages.expr import Binary, Expr, Var, variables
 from grammars.languages.isa import SCALE_MAX, SHIFT_MAX, SHIFT_MIN
 from grammars.languages.program import Instruction, Let, Loop, Program, walk
-from runtime_sim.kernel.state import NEVER, Op
+from runtime_sim.kernel.calendar import NEVER
+from runtime_sim.kernel.state import Op
 from runtime_sim.monitors import MeasuredLayer
 from runtime_sim.step import StepRun, configs_of
 

@@ -11,7 +11,7 @@ SIGNAL_DEPTH = 16
 REQUIRED = None
 
 _RUNS = {"words": REQUIRED, "runs": 1, "sram_stride": 0}
-_DRAM = {"sram": REQUIRED, "dram": REQUIRED, **_RUNS, "dram_stride": 0}
+_DRAM = {"sram": REQUIRED, "dram": REQUIRED, **_RUNS, "dram_stride": 0, "port": 0}
 _PEER = {"core": REQUIRED, "sram": REQUIRED, "remote": REQUIRED, **_RUNS, "remote_stride": 0}
 _ROWS = {"sram": REQUIRED, "rows": 1, "lanes": REQUIRED, "row_stride": 0}
 _BLOCK = {**_ROWS, "shift": 0, "wide": 0}

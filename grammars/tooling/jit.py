@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeAlias, TypeVar, cast
 
 import numba
+import numba.extending
 import numpy as np
 
 Params = ParamSpec("Params")
@@ -46,6 +47,17 @@ def jit(function: Callable[Params, Result]) -> Callable[Params, Result]:
 def inlined(function: Callable[Params, Result]) -> Callable[Params, Result]:
     """As `jit`, for a large function with one caller: it is then optimised once and not twice."""
     return cast(Callable[Params, Result], numba.njit(function, inline="always", **_OPTIONS))
+
+
+@numba.extending.intrinsic  # type: ignore[untyped-decorator]
+def _lowest_bit(_: object, bits: Any) -> Any:
+    def emit(_context: object, builder: Any, _signature: object, values: Any) -> Any:
+        return builder.cttz(values[0], numba.core.cgutils.true_bit)
+
+    return bits(bits), emit
+
+
+lowest_bit: Callable[[int], int] = _lowest_bit  # its position, in a value that is not zero
 
 
 @cache

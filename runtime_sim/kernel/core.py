@@ -4,8 +4,8 @@ from grammars.languages.isa import SCALAR_MAX
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, inlined, jit
 from runtime_sim.kernel import dma, vector
+from runtime_sim.kernel.calendar import NEVER
 from runtime_sim.kernel.state import (
-    NEVER,
     Fault,
     Machine,
     Op,

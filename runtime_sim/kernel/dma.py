@@ -60,14 +60,17 @@ def _has_peer(machine: Machine, core: Record, peer: int) -> bool:
 @jit
 def issue(machine: Machine, core: Record, code: Record, regs: Array) -> bool:
     """Queue a transfer, a signal or the final report. Returns False while the queue is full."""
-    control = machine.control
+    control, port = machine.control, regs[code.port]
+    if not 0 <= port < len(machine.dram_ports):
+        fail(control, core, Fault.PORT_RANGE, port, len(machine.dram_ports))
+        return True
     if core.issued - core.retired == DMA_QUEUE_DEPTH:
         if core.finished == core.retired:
             return False
         core.retired += 1
     transfer = machine.transfers[core.index, core.issued % DMA_QUEUE_DEPTH]
-    transfer.op, transfer.pc, transfer.peer = code.op, core.pc, -1
-    transfer.node = control.master_node if code.op == Op.HALT else control.dram_node
+    transfer.op, transfer.pc, transfer.peer = code.op, core.pc, -1 - port
+    transfer.node = control.master_node if code.op == Op.HALT else machine.dram_ports[port].node
     _describe(transfer, code, regs)
     if Op.DMA_GET <= code.op <= Op.SIGNAL:
         if not _has_peer(machine, core, regs[code.core]):
@@ -116,7 +119,7 @@ def take_signal(machine: Machine, core: Record, peer: int) -> bool:
 def move_words(machine: Machine, core: Record, transfer: Record) -> None:
     """Copy a finished transfer. The hazard checks make all moments of its flight alike."""
     sram = machine.sram[core.index]
-    far = machine.dram if transfer.peer < 0 else machine.sram[transfer.peer]
+    far = machine.dram[-1 - transfer.peer] if transfer.peer < 0 else machine.sram[transfer.peer]
     for run in range(transfer.runs):
         near_first = transfer.sram + run * transfer.sram_stride
         far_first = transfer.far + run * transfer.far_stride

@@ -1,44 +1,47 @@
-"""The DRAM interface: one bus, held for a packet at a time. Writes go first, reads in order."""
+"""A DRAM interface: one bus, held for a packet at a time. Writes go first, reads in order.
+
+A read waits out the latency without the bus.
+"""
 
 from grammars.languages.packets import Kind
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, jit
-from runtime_sim.kernel.dmani import data_flits
-from runtime_sim.kernel.noc import LOCAL, NONE, PORTS, Noc, inject
+from runtime_sim.kernel.calendar import NONE
+from runtime_sim.kernel.dmani import answer, note_request
+from runtime_sim.kernel.fabric import Noc
+from runtime_sim.kernel.noc import is_held, resume, set_alarm
 from runtime_sim.kernel.state import Span, trace
 
 
 @jit
-def grant_bus(control: Record, noc: Noc, reads: Array) -> None:
-    """Give the free bus to a write that waits at the port, or else to the oldest read."""
-    entering = noc.outputs[control.dram_node * PORTS + LOCAL].owner
-    if entering != NONE and noc.ports[entering].remaining == noc.ports[entering].hold:
-        port = noc.ports[entering]
-        port.hold = 0
-        control.bus, control.bus_since = Span.DRAM_WRITE, control.now
-    elif control.reads:
-        read = reads[control.reads_first]
-        control.reads_first = (control.reads_first + 1) % len(reads)
-        control.reads -= 1
-        control.dram_loads += read.words
-        flits = data_flits(control, read.words)
-        inject(noc, control.dram_node, read.node, flits, Kind.DATA, read.words)
-        control.bus, control.bus_since = Span.DRAM_READ, control.now
+def grant_bus(control: Record, noc: Noc, port: Record, requests: Array) -> None:
+    """Give a free bus to a write that waits at the port, or else to the oldest read."""
+    if port.bus != NONE:
+        return
+    port.bus_since = control.now
+    if is_held(noc, port.node):
+        resume(noc, port.node)
+        port.bus = Span.DRAM_WRITE
+    elif port.asks:
+        ready_at = requests[port.asks_first].arrived + control.dram_latency
+        if ready_at > control.now:
+            set_alarm(noc, port.node, ready_at)
+        else:
+            port.loads += answer(control, noc, port, requests)
+            port.bus = Span.DRAM_READ
 
 
 @jit
-def release_bus(control: Record, events: Array) -> None:
-    control.dram_busy += control.now - control.bus_since
-    trace(control, events, control.bus, NONE, control.bus_since, control.now)
-    control.bus = NONE
+def release_bus(control: Record, port: Record, events: Array) -> None:
+    port.busy += control.now - port.bus_since
+    trace(control, events, port.bus, -1 - port.index, port.bus_since, control.now)
+    port.bus = NONE
 
 
 @jit
-def receive(control: Record, packet: Record, reads: Array, events: Array) -> None:
+def receive(control: Record, port: Record, packet: Record, requests: Array, events: Array) -> None:
     if packet.kind == Kind.READ:
-        read = reads[(control.reads_first + control.reads) % len(reads)]
-        read.node, read.words = packet.source, packet.tag
-        control.reads += 1
+        note_request(control, port, requests, packet)
     else:
-        control.dram_stores += packet.tag
-        release_bus(control, events)
+        port.stores += packet.tag
+        release_bus(control, port, events)

@@ -1,11 +1,13 @@
-"""The clock: it runs the network cycle by cycle, and every other block when something is due."""
+"""The clock: it goes from one cycle in which something is due to the next."""
 
 from grammars.languages.packets import Kind
 from grammars.tooling.jit import Record, inlined, jit, kernel
 from runtime_sim.kernel import dmani, dram, master
+from runtime_sim.kernel.calendar import NEVER, NONE
 from runtime_sim.kernel.core import run_core
-from runtime_sim.kernel.noc import NONE, Noc, advance, recycle
-from runtime_sim.kernel.state import NEVER, Endpoints, Fault, Machine, Status, fail, to_core, to_noc
+from runtime_sim.kernel.fabric import PORTS, SINK, SOURCE, Noc
+from runtime_sim.kernel.noc import advance, collect, is_held
+from runtime_sim.kernel.state import Endpoints, Fault, Machine, Status, fail, to_core, to_noc
 
 
 @jit
@@ -17,15 +19,15 @@ def _wake(control: Record, ends: Endpoints, core: Record) -> None:
 
 @inlined
 def _run_due_cores(machine: Machine, noc: Noc, ends: Endpoints) -> None:
-    control = machine.control
-    control.next_wake = NEVER
+    control, next_wake = machine.control, NEVER
     for index in range(len(machine.cores)):
         if ends.wake_at[index] <= control.now:
             core = machine.cores[index]
             ends.wake_at[index] = run_core(machine, core)
             if ends.wake_at[index] > control.now:
                 dmani.serve(control, noc, core, machine.transfers[index], ends.asks[index])
-        control.next_wake = min(control.next_wake, ends.wake_at[index])
+        next_wake = min(next_wake, ends.wake_at[index])
+    control.next_wake = next_wake
 
 
 @jit
@@ -36,8 +38,7 @@ def _deliver(machine: Machine, ends: Endpoints, core: Record, packet: Record) ->
         core.cycle = core.resumed_at = to_core(control, control.now)
         _wake(control, ends, core)
     elif packet.kind == Kind.DATA:
-        if dmani.finish_packet(machine, core):
-            _wake(control, ends, core)
+        dmani.note_answer(core, machine.transfers[core.index], packet)
     elif packet.kind != Kind.CONFIG_PART:
         peer = ends.core_at[packet.source]
         dmani.receive_from_peer(machine, core, packet, peer, ends.asks[core.index])
@@ -46,30 +47,36 @@ def _deliver(machine: Machine, ends: Endpoints, core: Record, packet: Record) ->
 
 
 @inlined
-def _handle_completions(machine: Machine, noc: Noc, ends: Endpoints) -> None:
-    """Tell each endpoint what the last cycle sent and delivered, then let it go on."""
-    control, sent = machine.control, noc.fabric.sent
-    for position in range(sent):
-        node = noc.sent[position]
-        if node == control.dram_node:
-            dram.release_bus(control, machine.events)
-        elif node != control.master_node:
-            core = machine.cores[ends.core_at[node]]
-            if core.sends and dmani.finish_packet(machine, core):
-                _wake(control, ends, core)
-    for position in range(noc.fabric.arrived):
-        packet = noc.packets[noc.arrived[position]]
-        noc.sent[sent + position] = packet.destination
-        if packet.destination == control.dram_node:
-            dram.receive(control, packet, ends.reads, machine.events)
-        elif packet.destination != control.master_node:
-            _deliver(machine, ends, machine.cores[ends.core_at[packet.destination]], packet)
-        recycle(noc, noc.arrived[position])
-    for position in range(sent + noc.fabric.arrived):
-        index = ends.core_at[noc.sent[position]]
-        if index != NONE:
-            core = machine.cores[index]
-            dmani.serve(control, noc, core, machine.transfers[index], ends.asks[index])
+def _tell(machine: Machine, noc: Noc, ends: Endpoints, node: int, side: int) -> None:
+    """Tell an endpoint that its packet has left, or that one has arrived."""
+    control, core, port = machine.control, ends.core_at[node], ends.dram_port_at[node]
+    if side == SINK and not is_held(noc, node):
+        packet = collect(noc, node)
+        if core != NONE:
+            _deliver(machine, ends, machine.cores[core], packet)
+        elif port != NONE:
+            dram.receive(
+                control, machine.dram_ports[port], packet, ends.reads[port], machine.events
+            )
+    elif side == SOURCE and core != NONE:
+        dmani.note_sent(machine.cores[core], machine.transfers[core])
+    elif side == SOURCE and port != NONE:
+        dram.release_bus(control, machine.dram_ports[port], machine.events)
+
+
+@inlined
+def _go_on(machine: Machine, noc: Noc, ends: Endpoints, node: int) -> None:
+    """Let an endpoint that has heard all of this cycle's news start its next packet."""
+    control, index, port = machine.control, ends.core_at[node], ends.dram_port_at[node]
+    if index != NONE:
+        core = machine.cores[index]
+        if dmani.finish_transfers(machine, core):
+            _wake(control, ends, core)
+        dmani.serve(control, noc, core, machine.transfers[index], ends.asks[index])
+    elif port != NONE:
+        dram.grant_bus(control, noc, machine.dram_ports[port], ends.reads[port])
+    else:
+        master.send_config(control, noc, machine.cores, ends.send_order)
 
 
 @jit
@@ -83,25 +90,22 @@ def _blame_unfinished_core(machine: Machine, fault: int) -> None:
 @kernel("the simulator")
 def run(machine: Machine, noc: Noc, ends: Endpoints) -> bool:
     """Go on with a step until it ends, faults or uses up its fuel. Returns whether it is over."""
-    control = machine.control
+    control, fabric = machine.control, noc.fabric
     while control.fuel > 0 and not control.fault:
         if control.now >= control.next_wake:
             _run_due_cores(machine, noc, ends)
             continue
-        master.send_config(control, noc, machine.cores, ends.send_order)
-        if control.bus == NONE:
-            dram.grant_bus(control, noc, ends.reads)
-        if noc.fabric.in_flight:
-            advance(noc, control.now)
-            control.now += 1
-            control.fuel -= 1 + noc.fabric.connected
-            if noc.fabric.sent or noc.fabric.arrived:
-                _handle_completions(machine, noc, ends)
-        elif control.next_wake != NEVER:
-            control.now = control.next_wake
-        else:
+        fabric.work = 0
+        advance(noc, control.next_wake)
+        control.now = noc.wheel.now
+        control.fuel -= 1 + 4 * fabric.work
+        if not fabric.notices and control.next_wake == NEVER:
             _blame_unfinished_core(machine, Fault.DEADLOCK)
             return True
+        for position in range(fabric.notices):
+            _tell(machine, noc, ends, noc.notices[position] // PORTS, noc.notices[position] % PORTS)
+        for position in range(fabric.notices):
+            _go_on(machine, noc, ends, noc.notices[position] // PORTS)
     if control.now > to_noc(control, control.cycle_limit):
         _blame_unfinished_core(machine, Fault.RUNAWAY)
     return bool(control.fault)

@@ -4,7 +4,8 @@ from grammars.languages.packets import Kind
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel.dmani import data_flits
-from runtime_sim.kernel.noc import Noc, can_inject, inject
+from runtime_sim.kernel.fabric import Noc
+from runtime_sim.kernel.noc import can_inject, inject
 
 
 @jit

@@ -1,255 +1,232 @@
-"""The routers: wormhole switching, XY routing, credits and rotating priority.
+"""The network: wormhole switching with credits, exact for every flit.
 
-Flits of a packet stay in order and carry no data here, so a buffer is a count of flits and a
-ring of the packets they belong to. Only ports with a connection are visited in a cycle. A flit
-or credit sent in one cycle is seen in the next, which `filled_at` and `drained_at` ensure
-whatever the order of the visits.
+A flit leaves a buffer in the first cycle in which its connection is ready, it has come in, and the
+flit one buffer's length ahead of it has left the next buffer. Once a router has granted an output,
+nothing else can change those cycles. So they are worked out at once for as many flits as they are
+known for, ahead of the clock, which stops only for grants and for packets' ends.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
-from grammars.tooling.jit import Record, jit, new_record, record
-
-EAST, WEST, NORTH, SOUTH, LOCAL = range(5)
-SOURCE = 5  # a sixth port at each node, from which its network interface injects
-PORTS = 6
-DIRECTIONS = ("east", "west", "north", "south", "local")
-NONE = -1
-TICKS = 256  # fractions of a cycle, for an interface that is slower than a link
-
-PORT = record(
-    flits="i8",
-    filled_at="i8",
-    drained_at="i8",
-    ready_at="i8",  # the connection moves nothing before this cycle
-    remaining="i8",  # flits of the head packet that have yet to leave
-    length="i8",
-    hold="i8",  # the head packet pauses while `remaining` equals this
-    downstream="i8",  # the port that the head packet moves to, or NONE to leave the network
-    pace="i8",
-    paced_until="i8",
-    output="i8",
-    first="i8",
-    queued="i8",
-    head_since="i8",
-    packets="i8",  # monitors, as are the next two
-    passed="i8",
-    stalled="i8",
-)
-OUTPUT = record(owner="i8", requests="i8", priority="i8", downstream="i8", listed="i8")
-NODE = record(x="i8", y="i8", pace="i8")
-PACKET = record(
-    kind="i8", source="i8", destination="i8", flits="i8", hold="i8", tag="i8", next_free="i8"
-)
-FABRIC = record(
-    depth="i8",
-    setup="i8",
-    ring_mask="i8",
-    free_packet="i8",
-    in_flight="i8",
-    connected="i8",  # the lengths of the four lists in Noc
-    contested="i8",
-    arrived="i8",
-    sent="i8",
-)
-
-
-class Noc(NamedTuple):
-    fabric: Record
-    nodes: Array
-    ports: Array
-    outputs: Array
-    rings: Array
-    packets: Array
-    connected: Array  # ports that are moving a packet
-    contested: Array  # outputs to arbitrate in the next cycle
-    arrived: Array  # packets delivered in the last cycle
-    sent: Array  # nodes that finished injecting in the last cycle
-
-
-def build_noc(target: Target) -> Noc:
-    """An empty network."""
-    width, count = target.mesh.width, target.mesh.width * target.mesh.height
-    nodes = np.zeros(count, NODE)
-    nodes["y"], nodes["x"] = np.divmod(np.arange(count), width)
-    nodes["pace"] = TICKS
-    ports = np.zeros(count * PORTS, PORT)
-    ports["filled_at"] = ports["drained_at"] = NONE
-    outputs = np.zeros(count * PORTS, OUTPUT)
-    outputs["owner"] = outputs["downstream"] = NONE
-    links = ((EAST, WEST, 1), (WEST, EAST, -1), (NORTH, SOUTH, -width), (SOUTH, NORTH, width))
-    for direction, facing, offset in links:
-        outputs["downstream"][direction::PORTS] = (np.arange(count) + offset) * PORTS + facing
-    ring = 1 << (target.noc.buffer_flits + 1).bit_length()
-    packets = np.zeros(len(ports) * (target.noc.buffer_flits + 1), PACKET)
-    packets["next_free"] = np.arange(1, len(packets) + 1)
-    noc = target.noc
-    fabric = new_record(FABRIC, depth=noc.buffer_flits, setup=noc.setup_cycles, ring_mask=ring - 1)
-    rings = np.zeros((len(ports), ring), np.int32)
-    lists = (np.zeros(len(ports), np.int64) for _ in range(4))
-    return Noc(fabric, nodes, ports, outputs, rings, packets, *lists)
+from grammars.tooling.jit import Record, inlined, jit
+from runtime_sim.kernel import routers
+from runtime_sim.kernel.calendar import NEVER, NONE, book, take_due, turn
+from runtime_sim.kernel.fabric import ALARM, LOCAL, PORTS, SINK, SOURCE, TICKS, Noc, mark_movable
 
 
 @jit
 def can_inject(noc: Noc, node: int) -> bool:
-    return bool(noc.ports[node * PORTS + SOURCE].queued == 0)
+    return bool(noc.ports[node * PORTS + SOURCE].packet == NONE)
 
 
 @jit
 def inject(noc: Noc, source: int, destination: int, flits: int, kind: int, tag: int) -> Record:
-    """Start a packet from a node that `can_inject`. Its header moves in the next `advance`."""
-    fabric = noc.fabric
-    number = fabric.free_packet
-    packet = noc.packets[number]
-    fabric.free_packet = packet.next_free
-    fabric.in_flight += 1
+    """Start a packet, in this cycle, from a node that `can_inject`."""
+    fabric, index = noc.fabric, source * PORTS + SOURCE
+    port, packet = noc.ports[index], noc.packets[fabric.free_packet]
+    port.packet, fabric.free_packet = fabric.free_packet, packet.next
     packet.source, packet.destination, packet.flits = source, destination, flits
     packet.kind, packet.tag, packet.hold = kind, tag, 0
-    index = source * PORTS + SOURCE
-    port = noc.ports[index]
-    noc.rings[index, 0] = number
-    port.queued = 1
-    port.flits = port.remaining = port.length = flits
-    port.downstream = source * PORTS + LOCAL
-    port.pace = noc.nodes[source].pace
-    noc.connected[fabric.connected] = index
-    fabric.connected += 1
+    port.entered += flits
+    port.remaining = port.length = flits
+    port.downstream, port.pace = source * PORTS + LOCAL, noc.nodes[source].pace
+    port.ready_at = max(port.ready_at, noc.wheel.now)
+    noc.ports[port.downstream].feeder = index
+    mark_movable(fabric, noc.movable, index)
     return packet
 
 
 @jit
-def recycle(noc: Noc, number: int) -> None:
-    """Take back a packet that has arrived."""
-    noc.packets[number].next_free = noc.fabric.free_packet
-    noc.fabric.free_packet = number
-    noc.fabric.in_flight -= 1
+def is_held(noc: Noc, node: int) -> bool:
+    """Whether a packet has delivered all but its `hold` last flits to a node, and waits."""
+    sink = noc.ports[node * PORTS + SINK]
+    return bool(sink.hold and sink.ready_at <= noc.wheel.now)
 
 
 @jit
-def _contest(noc: Noc, index: int) -> None:
-    output = noc.outputs[index]
-    if output.owner == NONE and output.requests and not output.listed:
-        output.listed = 1
-        noc.contested[noc.fabric.contested] = index
-        noc.fabric.contested += 1
+def resume(noc: Noc, node: int) -> None:
+    """Let the packet that `is_held` go on, in this cycle."""
+    sink = noc.ports[node * PORTS + SINK]
+    port = noc.ports[sink.feeder]
+    sink.hold = port.hold = 0
+    port.ready_at = max(port.ready_at, noc.wheel.now)
+    mark_movable(noc.fabric, noc.movable, sink.feeder)
 
 
 @jit
-def _route(noc: Noc, index: int, now: int) -> None:
-    """A header has reached the front of a buffer: ask for its output, X first."""
-    port = noc.ports[index]
-    packet = noc.packets[noc.rings[index, port.first]]
-    node = index // PORTS
-    here, there = noc.nodes[node], noc.nodes[packet.destination]
-    if there.x != here.x:
-        direction = EAST if there.x > here.x else WEST
-    elif there.y != here.y:
-        direction = SOUTH if there.y > here.y else NORTH
+def collect(noc: Noc, node: int) -> Record:
+    """The packet that has arrived at a node. It can be read until the next injection."""
+    number = noc.ports[node * PORTS + SINK].packet
+    noc.packets[number].next, noc.fabric.free_packet = noc.fabric.free_packet, number
+    return noc.packets[number]
+
+
+@jit
+def set_alarm(noc: Noc, node: int, cycle: int) -> None:
+    book(noc.wheel, noc.entries, node * PORTS + ALARM, cycle)
+
+
+@jit
+def _book_grant(noc: Noc, output: int) -> None:
+    """Something has changed for an output: note when its router must next be looked at."""
+    base = output & -PORTS
+    if noc.fabric.hermes:
+        node = noc.nodes[output // PORTS]
+        subject, due = base, routers.next_hermes_check(noc.ports, noc.outputs, node, base)
     else:
-        direction = LOCAL
-    port.remaining = port.length = packet.flits
+        subject, due = output, routers.next_grant(noc.ports, noc.outputs[output], base)
+    if due != NEVER:
+        book(noc.wheel, noc.entries, subject, due)
+
+
+@jit
+def _request(noc: Noc, index: int) -> int:
+    """Bring the next packet to the front of a buffer. Returns the output that it asks for."""
+    port = noc.ports[index]
+    packet, here = noc.packets[port.first], noc.nodes[index // PORTS]
+    port.packet, port.first = port.first, packet.next
+    port.front_at = max(port.front_at, noc.rings[index, port.left & noc.fabric.ring_mask])
+    direction = routers.direction_to(here, noc.nodes[packet.destination])
+    port.length, port.output = packet.flits, (index & -PORTS) + direction
     port.hold = packet.hold if direction == LOCAL else 0
     port.pace = here.pace if direction == LOCAL else TICKS
-    port.head_since = now + 1
-    port.output = node * PORTS + direction
-    noc.outputs[port.output].requests |= 1 << (index - node * PORTS)
-    _contest(noc, port.output)
+    noc.outputs[port.output].requests |= 1 << index % PORTS
+    return int(port.output)
 
 
 @jit
-def _arbitrate(noc: Noc, index: int, now: int) -> None:
-    """Grant a free output to the first requester in its priority order, which then rotates."""
-    output = noc.outputs[index]
-    winner = output.priority
-    while not output.requests >> winner & 1:
-        winner = 0 if winner == LOCAL else winner + 1
-    output.priority = 0 if winner == LOCAL else winner + 1
-    output.requests ^= 1 << winner
-    output.listed = 0
-    output.owner = index // PORTS * PORTS + winner
-    port = noc.ports[output.owner]
-    port.downstream = output.downstream
-    port.ready_at = max(port.ready_at, now + noc.fabric.setup)
-    noc.connected[noc.fabric.connected] = output.owner
-    noc.fabric.connected += 1
-
-
-@jit
-def _pass_header(noc: Noc, index: int, now: int) -> None:
+def _connect(noc: Noc, index: int, ready_at: int) -> None:
     port = noc.ports[index]
-    below = noc.ports[port.downstream]
-    slot = (below.first + below.queued) & noc.fabric.ring_mask
-    noc.rings[port.downstream, slot] = noc.rings[index, port.first]
-    below.queued += 1
-    if below.queued == 1:
-        _route(noc, port.downstream, now)
+    output = noc.outputs[port.output]
+    output.owner = index
+    output.requests ^= 1 << index % PORTS
+    port.downstream, port.remaining = output.downstream, port.length
+    port.ready_at = max(port.ready_at, ready_at)
+    noc.ports[port.downstream].feeder = index
+    mark_movable(noc.fabric, noc.movable, index)
 
 
 @jit
-def _release(noc: Noc, index: int, now: int) -> None:
-    """A tail has left a port: free its output, and turn to the next packet."""
-    fabric, port = noc.fabric, noc.ports[index]
-    port.queued -= 1
-    if index % PORTS == SOURCE:
-        noc.sent[fabric.sent] = index // PORTS
-        fabric.sent += 1
-        return
-    if port.downstream == NONE:
-        noc.arrived[fabric.arrived] = noc.rings[index, port.first]
-        fabric.arrived += 1
+def _time_flits(fabric: Record, rings: Array, index: int, port: Record, at: int, count: int) -> int:
+    """Move flits to place `at` of the next ring on. Returns the cycle after the last one's move."""
+    own, below, mask = rings[index], rings[port.downstream], np.uint64(fabric.ring_mask)
+    leaving, entering, ahead = np.uint64(port.left), np.uint64(at), np.uint64(at - fabric.depth)
+    after = ready = port.ready_at
+    pace, paced_until = port.pace, port.paced_until
+    for flit in range(np.uint64(count)):
+        after = ready = max(ready, max(own[leaving + flit & mask], below[ahead + flit & mask])) + 1
+        own[leaving + flit & mask] = below[entering + flit & mask] = after
+        if pace != TICKS:
+            paced_until = max(paced_until, (after - 2) * TICKS + 1) + pace
+            ready = (paced_until + TICKS - 1) // TICKS
+    port.ready_at, port.paced_until = ready, paced_until
+    return int(after)
+
+
+@jit
+def _queue_header(packets: Array, below: Record, number: int) -> None:
+    packets[number].next = NONE
+    if below.first == NONE:
+        below.first = number
+    else:
+        packets[below.last].next = number
+    below.last = number
+
+
+@jit
+def _release(noc: Noc, port: Record, gone_at: int) -> None:
+    """A tail has left a router's input."""
     port.packets += 1
     port.passed += port.length
-    port.stalled += now + 1 - port.head_since - fabric.setup - port.length
-    port.first = (port.first + 1) & fabric.ring_mask
-    noc.outputs[port.output].owner = NONE
-    _contest(noc, port.output)
-    if port.queued:
-        _route(noc, index, now)
+    port.stalled += gone_at - port.front_at - noc.fabric.setup - port.length
+    port.packet, port.front_at = NONE, gone_at
+    output = noc.outputs[port.output]
+    output.owner, output.free_at = NONE, gone_at
+
+
+@inlined
+def _flow(noc: Noc, index: int) -> None:
+    """Move all the flits that a connection can, and mark the neighbours that were stuck on it."""
+    fabric, port = noc.fabric, noc.ports[index]
+    downstream = port.downstream
+    below = noc.ports[downstream]
+    here, there = port.entered - port.left, below.entered - below.left
+    count = min(port.remaining - port.hold, here, fabric.depth - there)
+    if count <= 0:
+        return
+    if there == 0 and below.remaining:
+        mark_movable(fabric, noc.movable, downstream)
+    if here == fabric.depth and port.feeder != NONE:
+        mark_movable(fabric, noc.movable, port.feeder)
+    after = _time_flits(fabric, noc.rings, index, port, below.entered, count)
+    has_header = port.remaining == port.length
+    port.left += count
+    below.entered += count
+    port.remaining -= count
+    fabric.work += 1
+    if downstream % PORTS == SINK:
+        if port.remaining == port.hold:
+            below.packet, below.hold, below.ready_at = port.packet, port.hold, after
+            book(noc.wheel, noc.entries, downstream, after)
+    elif has_header:
+        _queue_header(noc.packets, below, port.packet)
+        if below.packet == NONE:
+            _book_grant(noc, _request(noc, downstream))
+    if port.remaining:
+        return
+    below.feeder = NONE
+    if index % PORTS == SOURCE:
+        book(noc.wheel, noc.entries, index, after)
+        return
+    _release(noc, port, after)
+    _book_grant(noc, port.output)
+    if port.first != NONE:
+        _book_grant(noc, _request(noc, index))
+
+
+@inlined
+def _arbitrate(noc: Noc, subject: int) -> None:
+    base, now = subject & -PORTS, noc.wheel.now
+    if not noc.fabric.hermes:
+        winner = routers.grant(noc.ports, noc.outputs[subject], base, now)
+        _connect(noc, winner, now + noc.fabric.setup)
+        return
+    node = noc.nodes[subject // PORTS]
+    winner = routers.hermes_check(noc.ports, noc.outputs, node, base, now)
+    if winner != NONE:
+        _connect(noc, winner, node.idle_at)
+    _book_grant(noc, subject)
 
 
 @jit
-def _move(noc: Noc, index: int, now: int) -> bool:
-    """Move one flit along a connection if it can go. Returns whether that was the tail."""
-    port = noc.ports[index]
-    if now < port.ready_at or port.flits <= (port.filled_at == now):
-        return False
-    if port.downstream != NONE:
-        below = noc.ports[port.downstream]
-        if below.flits + (below.drained_at == now) >= noc.fabric.depth:
-            return False
-        below.flits += 1
-        below.filled_at = now
-        if port.remaining == port.length:
-            _pass_header(noc, index, now)
-    elif port.remaining == port.hold:
-        return False
-    if port.pace != TICKS:
-        port.paced_until = max(port.paced_until, (now - 1) * TICKS + 1) + port.pace
-        port.ready_at = (port.paced_until + TICKS - 1) // TICKS
-    port.flits -= 1
-    port.drained_at = now
-    port.remaining -= 1
-    return bool(port.remaining == 0)
+def _notify(noc: Noc, subject: int) -> None:
+    if subject % PORTS == SOURCE:
+        noc.ports[subject].packet = NONE
+    noc.notices[noc.fabric.notices] = subject
+    noc.fabric.notices += 1
 
 
-@jit
-def advance(noc: Noc, now: int) -> None:
-    """Run cycle `now`. Afterwards `arrived` and `sent` list what it completed."""
+@inlined
+def advance(noc: Noc, until: int) -> None:
+    """Turn the clock to the next cycle that has `notices`, or to `until` if that is sooner.
+
+    A SOURCE tells that it can inject again, and a SINK that a packet has arrived or `is_held`.
+    With nothing in flight and `until` NEVER, the clock stays.
+    """
     fabric = noc.fabric
-    fabric.arrived = fabric.sent = 0
-    for position in range(fabric.contested):
-        _arbitrate(noc, noc.contested[position], now)
-    fabric.contested = 0
-    kept = 0
-    for position in range(fabric.connected):
-        index = noc.connected[position]
-        if _move(noc, index, now):
-            _release(noc, index, now)
-        else:
-            noc.connected[kept] = index
-            kept += 1
-    fabric.connected = kept
+    fabric.notices = 0
+    while not fabric.notices:
+        while fabric.movable:
+            fabric.movable -= 1
+            _flow(noc, noc.movable[fabric.movable])
+        if not turn(noc.wheel, noc.entries, until):
+            return
+        while True:
+            subject = take_due(noc.wheel, noc.entries)
+            if subject == NONE:
+                break
+            if subject % PORTS <= LOCAL:
+                _arbitrate(noc, subject)
+            else:
+                _notify(noc, subject)

@@ -8,8 +8,6 @@ from grammars.languages.isa import INSTRUCTIONS, SIGNAL_DEPTH
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, jit, record
 
-NEVER = 1 << 62
-
 
 class Op(IntEnum):
     """Opcodes. The scalar ones come first, in the order of `OPERATORS`."""
@@ -28,6 +26,7 @@ class Op(IntEnum):
 class Fault(IntEnum):
     NONE, OVERFLOW, ZERO_DIVISOR, LOOP_STEP, OPERAND, LINE, SRAM_RANGE, DRAM_RANGE = range(8)
     UNWAITED, IN_FLIGHT, NO_PEERS, PEER_RANGE, RACE, SIGNALS, DEADLOCK, RUNAWAY = range(8, 16)
+    PORT_RANGE = 16
 
 
 class Status(IntEnum):
@@ -61,6 +60,8 @@ TRANSFER = record(
     high="i8",
     total="i8",
     stamp="i8",
+    chained="i8",  # how many transfers, from this one on, the DMANI moves as one
+    missing="i8",  # and the words of theirs that have yet to arrive or leave
 )
 CORE = record(
     index="i8",
@@ -73,14 +74,13 @@ CORE = record(
     statements="i8",
     line_words="i8",
     line_stride="i8",
-    issued="i8",  # transfers: handed to the DMANI, finished by it, and waited for
+    issued="i8",  # transfers: handed to the DMANI, with all packets begun, finished, waited for
+    started="i8",
     finished="i8",
     retired="i8",
-    chained="i8",  # how many transfers the DMANI is moving as one
-    left="i8",  # and the words of theirs that have yet to move
-    packet_words="i8",
-    expects_data="i8",
-    sends="i8",  # the packet being injected belongs to the current transfer
+    left="i8",  # words of the current transfer that are in no packet yet
+    unanswered="i8",  # read requests
+    sending="i8",  # words of the write or notice that is being injected, or NONE
     begun_at="i8",
     asks_first="i8",  # the ring of peers' read requests
     asks="i8",
@@ -97,7 +97,18 @@ CORE = record(
     sram_stores="i8",
     saturations="i8",
 )
-ASK = record(node="i8", words="i8")
+DRAM_PORT = record(
+    index="i8",
+    node="i8",
+    bus="i8",  # NONE, or the Span in progress
+    bus_since="i8",
+    asks_first="i8",  # the ring of read requests
+    asks="i8",
+    loads="i8",  # monitors, as are the rest
+    stores="i8",
+    busy="i8",
+)
+ASK = record(node="i8", words="i8", ticket="i8", arrived="i8")
 MAILBOX = record(received="i8", taken="i8", known="i8", stamps=("i8", (SIGNAL_DEPTH,)))
 HISTORY = record(writer="i8", reader="i8", other_reader="i8")
 EXTENT = record(low="i8", high="i8", words="i8")
@@ -105,20 +116,14 @@ EVENT = record(span="i8", core="i8", begin="i8", end="i8")
 CONTROL = record(
     **dict.fromkeys(("p_ox", "p_of", "sram_words", "sram_rate", "vector_cycles"), "i8"),
     **dict.fromkeys(("core_mhz", "noc_mhz", "flit_words", "packet_words", "peer_access"), "i8"),
-    **dict.fromkeys(("master_node", "dram_node", "dram_words", "cycle_limit"), "i8"),
+    **dict.fromkeys(("master_node", "dram_words", "dram_latency", "reads_in_flight"), "i8"),
+    cycle_limit="i8",
     arithmetic="i8",  # move and compute real words, not only count them
     now="i8",  # NoC cycles
     next_wake="i8",
     fuel="i8",  # work left before the kernel returns to Python
     configured="i8",  # the master
     config_sent="i8",
-    bus="i8",  # the DRAM interface: NONE, or the Span in progress
-    bus_since="i8",
-    reads_first="i8",
-    reads="i8",
-    dram_loads="i8",
-    dram_stores="i8",
-    dram_busy="i8",
     events="i8",
     fault="i8",
     fault_core="i8",
@@ -131,11 +136,12 @@ CONTROL = record(
 class Machine(NamedTuple):
     control: Record
     cores: Array
+    dram_ports: Array
     code: Array
     registers: Array  # [core, register]
     transfers: Array  # [core, slot]
     sram: Array  # [core, address]; empty without arithmetic, as are the next three
-    dram: Array
+    dram: Array  # [port, address]
     accumulators: Array  # [core, row, lane]
     lines: Array  # [core, word]
     mailboxes: Array  # [core, sender]; empty without peer access, as are the next two
@@ -150,9 +156,10 @@ class Endpoints(NamedTuple):
 
     wake_at: Array  # [core], NoC cycles
     core_at: Array  # [node], or NONE
+    dram_port_at: Array
     send_order: Array  # the cores that the master configures
     asks: Array  # [core, slot]
-    reads: Array  # [slot], the DRAM interface's buffered requests
+    reads: Array  # [DRAM port, slot]
 
 
 @jit

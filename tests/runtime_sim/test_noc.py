@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from grammars.errors import InputError
 from grammars.target.file import load_target
-from runtime_sim.kernel.noc import LOCAL, NONE, PORTS, WEST
+from runtime_sim.kernel.calendar import NONE
+from runtime_sim.kernel.fabric import LOCAL, PORTS, SINK, WEST
 from runtime_sim.kernel.replay import OFFER
 from runtime_sim.traffic import deliver, run_traffic
 from tests.support.noc_spec import Mesh
@@ -92,7 +93,7 @@ def test_a_saturated_mesh_drains_in_order_with_every_flit_and_credit_accounted_f
     (y, x), (to_y, to_x) = np.divmod(offers["source"], 5), np.divmod(offers["destination"], 5)
     assert noc.ports["passed"].sum() == offers["flits"] @ (abs(x - to_x) + abs(y - to_y) + 1)
     assert noc.ports["passed"][LOCAL::PORTS].sum() == offers["flits"].sum()
-    assert not noc.ports["flits"].any()
+    assert not np.delete(noc.ports["entered"] - noc.ports["left"], np.s_[SINK::PORTS]).any()
     assert (noc.outputs["owner"] == NONE).all()
 
 

@@ -35,7 +35,7 @@ def contents_of(texts, target="mesh3x1", overrides=None, params=({},)):
         **empty,
     )
     programs = {f"p{core}": parse_program(text, f"p{core}.asip") for core, text in enumerate(texts)}
-    seats = list(zip(machine.mesh.core_positions, programs, strict=False))
+    seats = list(zip(machine.core_positions, programs, strict=False))
     configs = tuple(Config(n, *seat, values) for n, values in enumerate(params) for seat in seats)
     return Contents(Path(), manifest, configs, programs)
 
@@ -43,9 +43,10 @@ def contents_of(texts, target="mesh3x1", overrides=None, params=({},)):
 def run_programs(*texts, target="mesh3x1", overrides=None, dram=()):
     """Returns the run, and the memory after it."""
     contents = contents_of(texts, target, overrides)
-    mesh, core = contents.manifest.target.mesh, contents.manifest.target.core
+    machine = contents.manifest.target
     memory = Memory(
-        np.zeros(DRAM_WORDS, np.int16), np.zeros((mesh.cores, core.sram_words), np.int16)
+        np.zeros((machine.dram.ports, DRAM_WORDS), np.int16).squeeze(),
+        np.zeros((machine.mesh.cores, machine.core.sram_words), np.int16),
     )
-    memory.dram[: len(dram)] = dram
+    memory.dram[..., : np.shape(dram)[-1]] = dram
     return run_step(contents, contents.manifest.steps[0], memory), memory
