@@ -58,6 +58,7 @@ def _dram_ports(target: Target) -> Array:
     ports = np.zeros(target.dram.ports, state.DRAM_PORT)
     ports["index"], ports["bus"] = np.arange(len(ports)), NONE
     ports["node"] = [target.mesh.node(position) for position in target.dram_positions]
+    ports["read_until"] = NEVER if len(ports) == 1 else 0
     return ports
 
 

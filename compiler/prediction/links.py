@@ -1,215 +1,207 @@
-"""The network of the timing model. It moves whole packets: one event for each link they win.
+"""How the timing model moves packets: one event for each link that a header wins.
 
-A packet holds a link, and the buffer before it, until its tail has passed. That is its length
-after its header passed, or later if the header is held up within the buffers that it fills.
+A packet holds each link until its tail has passed, and that time has a closed form. If the header
+leaves a buffer at `t`, then `k` links further back, flit `k * depth` has room at `t + k`, and the
+rest follow at the pace of the slowest end. The latest such bound is the tail's time. It is final
+once the buffers between the two can hold the whole packet.
 """
 
-from typing import NamedTuple
+from math import floor
 
-import numpy as np
-
-from compiler.prediction import agenda
+from compiler.prediction import arbiters
+from compiler.prediction.agenda import NEVER, NONE, bring_forward
+from compiler.prediction.network import EAST, INTERFACE, LOCAL, NORTH, SIDES, SOUTH, WEST, Network
 from grammars.languages.packets import OVERHEAD_FLITS
-from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
-from grammars.tooling.jit import Record, jit, new_record, record
+from grammars.tooling.jit import Record, inlined, jit
 
-NONE, NEVER = -1, 1e30
-
-# A buffer is named after the way its packets travel. The last two are in the node's interface,
-# where they compete for the way IN to the router; at the DRAM, that is the bus.
-EAST, WEST, SOUTH, NORTH, LOCAL, URGENT, PATIENT = range(7)
-OUT, IN = LOCAL, URGENT
-SIDES = 8
-
-FABRIC = record(width="i8", setup="f8", depth="f8", free_packet="i8")
-BUFFER = record(
-    head="i8",  # the packet at its front, until it is known when that one's tail leaves
-    asks_at="f8",
-    free_at="f8",
-    first="i8",  # the packets behind it
-    last="i8",
-    backlog="f8",
-    feeder="i8",  # the link into it
-)
-LINK = record(held="i8", free_at="f8", askers="i8", priority="i8", into="i8")
-PACKET = record(
-    **dict.fromkeys(
-        ("action", "core", "peer", "words", "x", "y", "next", "hops", "released"), "i8"
-    ),
-    cycles="f8",  # its length
-    bus_cycles="f8",  # of a write to DRAM, which needs the bus after it has left the network
-    ready="f8",
-    sent="f8",  # when its tail leaves the source, and when it arrives; NEVER until known
-    arrived="f8",
-)
-HOP = record(buffer="i8", link="i8", tail="f8")
-
-
-class Network(NamedTuple):
-    fabric: Record
-    buffers: Array
-    links: Array
-    packets: Array
-    trails: Array  # [packet, hop]
-    agenda: Array
-
-
-def build_network(target: Target) -> Network:
-    mesh, noc = target.mesh, target.noc
-    count = mesh.width * mesh.height * SIDES
-    buffers, links = np.zeros(count, BUFFER), np.zeros(count, LINK)
-    buffers["head"] = buffers["first"] = buffers["feeder"] = links["into"] = NONE
-    for side, step in enumerate((1, -1, mesh.width, -mesh.width)):
-        links["into"][side::SIDES] = (np.arange(side, count, SIDES) + step * SIDES) % count
-    links["into"][IN::SIDES] = np.arange(LOCAL, count, SIDES)
-    leading = np.flatnonzero(links["into"] != NONE)
-    buffers["feeder"][links["into"][leading]] = leading
-    packets = np.zeros(count * (noc.buffer_flits // 2 + 3), PACKET)
-    packets["next"] = np.arange(1, len(packets) + 1)
-    fabric = new_record(FABRIC, width=mesh.width, setup=noc.setup_cycles, depth=noc.buffer_flits)
-    trails = np.zeros((len(packets), mesh.width + mesh.height + 1), HOP)
-    return Network(fabric, buffers, links, packets, trails, np.zeros(count + 1, agenda.ENTRY))
+SENT, WANTS_BUS, ARRIVED = range(3)  # news
+_HAS_LINK, _HAS_BUS, _DRAINING = range(3)  # a packet's stages
 
 
 @jit
-def _schedule(net: Network, index: int) -> None:
-    """Note when a link can next be granted, unless the buffer behind it is full."""
-    link = net.links[index]
-    if link.held or not link.askers:
-        return
-    if link.into != NONE and net.buffers[link.into].backlog >= net.fabric.depth:
-        return
-    first_ask, node = NEVER, index - index % SIDES
-    for side in range(SIDES):
-        if link.askers >> side & 1:
-            first_ask = min(first_ask, net.buffers[node + side].asks_at)
-    agenda.bring_forward(net.agenda, max(first_ask, link.free_at), index)
+def _stir(net: Network, number: int) -> None:
+    net.stirred[net.mesh.stirred] = number
+    net.mesh.stirred += 1
 
 
 @jit
-def _way(fabric: Record, index: int, packet: Record) -> int:
-    """The link that a packet at the front of a buffer asks for, X first."""
-    if index % SIDES >= URGENT:
-        return IN
-    y, x = divmod(np.uint32(index // SIDES), np.uint32(fabric.width))
-    if packet.x != x:
-        return EAST if packet.x > x else WEST
-    return OUT if packet.y == y else SOUTH if packet.y > y else NORTH
+def _tell(net: Network, what: int, number: int, time: float) -> None:
+    """Report something that is over after the cycle of `time`."""
+    news = net.news[net.mesh.news]
+    news.what, news.packet, news.time = what, number, int(time) + 1
+    net.mesh.news += 1
 
 
 @jit
-def _advance_queue(net: Network, index: int) -> None:
+def append(packets: Array, queue: Record, number: int) -> None:
+    """Put a packet behind the others, from `first` to `last`, of a buffer or an interface."""
+    packets[number].next = NONE
+    if queue.first == NONE:
+        queue.first = number
+    else:
+        packets[queue.last].next = number
+    queue.last = number
+
+
+@jit
+def _take_link(net: Network, index: int, time: int) -> None:
+    """The packet at the front of a buffer has its link, and its header may go at `time`."""
     buffer = net.buffers[index]
-    if buffer.head != NONE or buffer.first == NONE:
-        return
-    packet, was_full = net.packets[buffer.first], buffer.backlog >= net.fabric.depth
-    buffer.head, buffer.first = buffer.first, packet.next
-    buffer.backlog = 0 if buffer.first == NONE else buffer.backlog - packet.cycles
-    buffer.asks_at = max(packet.ready, buffer.free_at)
-    wanted = index - index % SIDES + _way(net.fabric, index, packet)
-    net.links[wanted].askers |= 1 << index % SIDES
-    _schedule(net, wanted)
-    if was_full and buffer.feeder != NONE:
-        net.links[buffer.feeder].free_at = max(net.links[buffer.feeder].free_at, buffer.asks_at)
-        _schedule(net, buffer.feeder)
+    packet, link = net.packets[buffer.head], net.links[buffer.link]
+    link.free_at = NEVER
+    link.askers &= ~(1 << index % SIDES)
+    buffer.start, buffer.tail = buffer.end, 0.0
+    buffer.end += packet.flits
+    packet.rear = packet.rear if packet.span else index
+    packet.span += 1
+    packet.front, packet.stage, packet.time = index, _HAS_LINK, max(time, buffer.ready)
+    _stir(net, buffer.head)
 
 
 @jit
-def _enter(net: Network, index: int, number: int, time: float) -> None:
-    buffer, packet = net.buffers[index], net.packets[number]
-    packet.ready, packet.next = time, NONE
-    if buffer.first == NONE:
-        buffer.first = number
-    else:
-        net.packets[buffer.last].next = number
-    buffer.last = number
-    buffer.backlog += packet.cycles
-    _advance_queue(net, index)
-
-
-@jit
-def send(
-    net: Network, source: int, queue: int, destination: int, cycles: float, time: float
-) -> Record:
-    """Put a new packet in the URGENT or PATIENT queue of a node."""
-    number = net.fabric.free_packet
+def send(net: Network, number: int, time: int) -> None:
+    """Start a packet from an interface that has sent its last one."""
     packet = net.packets[number]
-    net.fabric.free_packet = packet.next
-    packet.y, packet.x = divmod(destination, net.fabric.width)
-    packet.cycles = cycles
-    packet.bus_cycles = 0
-    packet.sent = NEVER
-    packet.arrived = NEVER
-    packet.hops = packet.released = 0
-    _enter(net, source * SIDES + queue, number, time)
-    return packet
+    packet.span, packet.tail = 0, 0.0
+    index = packet.source * SIDES + INTERFACE
+    net.buffers[index].head, net.buffers[index].link = number, index
+    _take_link(net, index, time)
 
 
 @jit
-def recycle(net: Network, number: int) -> None:
-    net.packets[number].next = net.fabric.free_packet
-    net.fabric.free_packet = number
+def give_bus(net: Network, number: int, time: int) -> None:
+    """Let the payload of a write that WANTS_BUS go on."""
+    packet = net.packets[number]
+    pace = net.routers[packet.destination].pace
+    packet.time = max(time, packet.time + OVERHEAD_FLITS * pace)
+    packet.stage, packet.needs_bus = _HAS_BUS, False
+    _stir(net, number)
 
 
 @jit
-def _winner(net: Network, index: int, now: float) -> int:
-    """The buffer that gets a link. Routers rotate their priority, and interfaces do not."""
-    link, node = net.links[index], index - index % SIDES
-    side = link.priority
-    while not (link.askers >> side & 1 and net.buffers[node + side].asks_at <= now):
-        side = (side + 1) % SIDES
-    link.priority = URGENT if side >= URGENT else side + 1
-    link.askers ^= 1 << side
-    return int(node + side)
+def _offer(net: Network, index: int, time: int) -> None:
+    """Have a link's router look at it, no sooner than `time`."""
+    subject = index & -SIDES if net.mesh.hermes else index
+    bring_forward(net.clock, net.agenda, subject, max(time, net.links[index].free_at))
 
 
 @jit
-def _release_behind(net: Network, number: int, tail: float, room: float, whole: bool) -> None:
-    """The header has won a link that the tail will pass at `tail`, `room` flits past the last.
-
-    Links further back than the packet's length are then free of any later hold-up.
-    """
-    packet, depth = net.packets[number], net.fabric.depth
-    for at in range(packet.released, packet.hops):
-        hop = net.trails[number, at]
-        between = (packet.hops - 2 - at) * depth + room if at < packet.hops - 1 else 0.0
-        hop.tail = max(hop.tail, tail - between)
-        if whole or between + depth >= packet.cycles:
-            link, buffer = net.links[hop.link], net.buffers[hop.buffer]
-            link.held = 0
-            link.free_at = hop.tail
-            buffer.head = NONE
-            buffer.free_at = hop.tail
-            packet.released += 1
-            packet.sent = hop.tail if at == 0 else packet.sent
-            _advance_queue(net, hop.buffer)
-            _schedule(net, hop.link)
+def _come_to_front(net: Network, index: int) -> None:
+    """The first packet in a buffer asks for its link, X first."""
+    buffer = net.buffers[index]
+    packet = net.packets[buffer.first]
+    here, there = net.routers[index // SIDES], net.routers[packet.destination]
+    across, along = EAST if there.x > here.x else WEST, SOUTH if there.y > here.y else NORTH
+    way = across if there.x != here.x else along if there.y != here.y else LOCAL
+    buffer.head, buffer.first, buffer.link = buffer.first, packet.next, (index & -SIDES) + way
+    buffer.asks_at = int(max(packet.time, buffer.tail)) + 1
+    net.links[buffer.link].askers |= 1 << index % SIDES
+    _offer(net, buffer.link, buffer.asks_at)
 
 
 @jit
-def grant_next(net: Network) -> int:
-    """Move the packet that is due first by one link. Returns its number, or NONE at the end."""
-    if net.agenda[0].subject == 0:
-        return NONE
-    now, index = agenda.pop(net.agenda)
-    net.links[index].held = 1
-    source = _winner(net, index, now)
-    number = int(net.buffers[source].head)
-    packet, side = net.packets[number], index % SIDES
-    hop = net.trails[number, packet.hops]
-    hop.buffer, hop.link, hop.tail = source, index, 0
-    packet.hops += 1
-    leaves = now if side == IN else now + net.fabric.setup
-    tail, room, arrives = leaves + packet.cycles, net.fabric.depth, side == OUT
-    if side == IN and packet.hops > 1:  # a write has the bus
-        tail, room, arrives = now + packet.bus_cycles, 0, True
-    elif arrives and packet.bus_cycles:
-        _enter(net, index - OUT + URGENT, number, leaves + OVERHEAD_FLITS)
-        return number
-    _release_behind(net, number, tail, room, arrives)
-    if arrives:
-        packet.arrived = tail
+def _room_at(buffer: Record, flit: int, depth: int) -> float:
+    """When a flit can enter a buffer, given that flit `flit - depth` is `known`."""
+    if flit - depth < buffer.start:
+        return 0.0
+    return float(floor(buffer.tail - (buffer.end - 1 - flit + depth) * buffer.pace) + 1)
+
+
+@jit
+def _bound_tails(net: Network, packet: Record, flit: int, pace: float) -> None:
+    """A flit leaves the packet's front buffer at `packet.time`, and others follow at `pace`."""
+    index = packet.rear
+    for back in range(packet.span - 1, -1, -1):
+        buffer = net.buffers[index]
+        following, slowest = (
+            packet.flits - 1 - flit - back * net.mesh.depth,
+            max(pace, buffer.least_pace),
+        )
+        tail = packet.time + back + following * slowest
+        if following >= 0 and tail > buffer.tail:
+            buffer.tail, buffer.pace = tail, slowest
+        index = net.links[buffer.link].into
+
+
+@inlined
+def _release_rear(net: Network, number: int) -> None:
+    """It is final when a packet's tail leaves the last buffer that it is in."""
+    packet = net.packets[number]
+    index, buffer = packet.rear, net.buffers[packet.rear]
+    link = net.links[buffer.link]
+    if packet.tail + 1 > buffer.tail and index % SIDES != INTERFACE:
+        buffer.tail, buffer.pace = packet.tail + 1, packet.tail_pace
+    packet.tail, packet.tail_pace, packet.rear = buffer.tail, buffer.pace, link.into
+    packet.span -= 1
+    buffer.head, link.free_at = NONE, int(buffer.tail) + 1
+    if index % SIDES == INTERFACE or link.into == NONE:
+        buffer.ready = buffer.tail + net.routers[index // SIDES].pace
+        _tell(net, ARRIVED if link.into == NONE else SENT, number, buffer.tail)
+    if link.askers:
+        _offer(net, buffer.link, arbiters.winnable_at(net.buffers, link, buffer.link))
+    if buffer.first != NONE:
+        _come_to_front(net, index)
+
+
+@inlined
+def _move_header(net: Network, number: int, into: int) -> None:
+    """Into the next buffer or, if that is NONE, to its destination."""
+    packet = net.packets[number]
+    flit, pace = OVERHEAD_FLITS if packet.stage == _HAS_BUS else 0, 1.0
+    packet.stage = _DRAINING
+    if into == NONE:
+        pace = net.routers[packet.destination].pace
+        if packet.needs_bus:
+            _tell(net, WANTS_BUS, number, packet.time + max(pace, net.mesh.link_pace))
     else:
-        _enter(net, net.links[index].into, number, leaves + 1)
-    return number
+        ahead = net.buffers[into]
+        packet.time = max(packet.time, _room_at(ahead, ahead.entered, net.mesh.depth))
+        packet.place = ahead.entered
+        ahead.entered += packet.flits
+        append(net.packets, ahead, number)
+        if ahead.head == NONE:
+            _come_to_front(net, into)
+    _bound_tails(net, packet, flit, pace)
+
+
+@inlined
+def go_on(net: Network, number: int) -> None:
+    """Take a packet that has won a link, the bus or more room as far as that lets it go."""
+    packet, depth = net.packets[number], net.mesh.depth
+    into = net.links[net.buffers[packet.front].link].into
+    room = OVERHEAD_FLITS if packet.needs_bus else packet.flits  # flits that can pass the front
+    if into != NONE:
+        ahead = net.buffers[into]
+        room = ahead.known + depth - (packet.place if packet.stage == _DRAINING else ahead.entered)
+    if packet.stage != _DRAINING and room > 0:
+        _move_header(net, number, into)
+    while packet.span and room > 0:
+        rear, between = net.buffers[packet.rear], (packet.span - 1) * depth
+        rear.known = min(rear.start + room + between, rear.end)
+        if rear.waiter != NONE:
+            _stir(net, rear.waiter)
+            rear.waiter = NONE
+        if rear.known < rear.end:
+            break
+        if into != NONE:
+            last = packet.place + packet.flits - 1 - between
+            rear.tail = max(rear.tail, _room_at(net.buffers[into], last, depth) + packet.span - 1)
+        _release_rear(net, number)
+    if packet.span and into != NONE and room < depth:
+        net.buffers[into].waiter = number
+
+
+@inlined
+def arbitrate(net: Network, subject: int) -> None:
+    """A link, or a HERMES router, is due."""
+    if net.mesh.hermes:
+        state, now = net.routers[subject // SIDES], net.clock.now
+        winner, time = arbiters.poll(net.buffers, net.links, state, subject, now)
+        bring_forward(net.clock, net.agenda, subject, time)
+    else:
+        time = arbiters.winnable_at(net.buffers, net.links[subject], subject)
+        winner = arbiters.rotate(net.buffers, net.links[subject], subject, time)
+        time += net.mesh.setup
+    if winner != NONE:
+        _take_link(net, winner, time)

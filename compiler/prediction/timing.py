@@ -1,68 +1,57 @@
-"""How long the events of a step take."""
+"""How long the events of a step take. Nothing here is fitted, or shared with the simulator."""
 
 import numpy as np
 
 from compiler.prediction import queues
-from compiler.prediction.events import ACTION, OWNER, PEER
-from compiler.prediction.links import build_network
-from compiler.prediction.queues import DRAM, Action, Queues, run_queues
+from compiler.prediction.agenda import NEVER, NONE
+from compiler.prediction.events import ACTION, AMOUNT, OWNER, PEER
+from compiler.prediction.network import build_network
+from compiler.prediction.stations import STATION, play
 from grammars.languages.isa import DMA_QUEUE_DEPTH
-from grammars.languages.packets import (
-    OVERHEAD_FLITS,
-    config_words,
-    packet_words,
-    packetise,
-)
+from grammars.languages.packets import config_words, packet_words
 from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import new_record
 
 
-def _play(events: Array, starts: Array, target: Target) -> float:
-    """NoC cycles until the last packet arrives, when core `i` starts at `starts[i]`."""
-    mesh, noc, active = target.mesh, target.noc, len(starts)
-    slowest_link = max(1.0, 2 / noc.buffer_flits)  # a credit takes two cycles to come back
+def _queues(events: Array, active: int, param_count: int, target: Target) -> queues.Queues:
     settings = new_record(
         queues.SETTINGS,
-        master=mesh.node(mesh.master),
-        dram=mesh.node(mesh.dram),
-        flit_words=noc.flit_words,
-        packet_words=packet_words(noc),
-        ratio=target.clock_ratio,
-        core_pace=max(target.dmani_flit_cycles, slowest_link),
-        dram_pace=target.dram_flit_cycles,
+        core_mhz=target.core.clock_mhz,
+        noc_mhz=target.noc.clock_mhz,
+        flit_words=target.noc.flit_words,
+        packet_words=packet_words(target.noc),
+        reads_in_flight=target.noc.reads_in_flight,
+        dram_latency=target.dram_latency_cycles,
+        config_words=config_words(param_count),
+        active=active,
+        master=target.mesh.node(target.mesh.master),
     )
-    cores = np.zeros(max(active, events[PEER].max() + 1), queues.CORE)
-    cores["node"] = [mesh.node(position) for position in mesh.core_positions[: len(cores)]]
-    cores["next"] = np.searchsorted(events[OWNER], np.arange(len(cores)))
-    cores["end"] = np.searchsorted(events[OWNER], np.arange(len(cores)), side="right")
-    cores["time"][:active] = starts
-    state = Queues(
-        settings,
-        cores,
-        np.ascontiguousarray(events[ACTION:].T).view(queues.EVENT).ravel(),
-        np.zeros((active, DMA_QUEUE_DEPTH), queues.TRANSFER),
-        np.zeros((active, active), queues.SIGNALS),
-        build_network(target),
+    cores = np.zeros(active, queues.CORE)
+    limits = np.searchsorted(events[OWNER], np.arange(active + 1))
+    cores["next"], cores["end"] = limits[:-1], limits[1:]
+    actions, amounts, peers = (
+        np.require(events[row], np.int64, ["C", "W"]) for row in (ACTION, AMOUNT, PEER)
     )
-    run_queues(state, active)
-    assert (cores["next"] == cores["end"]).all(), "the schedule deadlocks"
-    return float(settings["end"])
+    transfers = np.empty((active, DMA_QUEUE_DEPTH), queues.TRANSFER)
+    signals = np.zeros((active, active), queues.SIGNALS)
+    return queues.Queues(settings, cores, actions, amounts, peers, transfers, signals)
 
 
-def _with_reports(events: Array, cores: int) -> Array:
-    reports = np.array([(core, Action.REPORT, 0, DRAM) for core in range(cores)]).T
-    return np.insert(
-        events, np.searchsorted(events[OWNER], reports[OWNER], "right"), reports, axis=1
-    )
-
-
-def duration(events: Array, cores: int, param_count: int, target: Target) -> float:
+def duration(events: Array, cores: int, param_count: int, target: Target) -> int:
     """NoC cycles from the master's first configuration to the last packet's arrival."""
-    mesh, noc = target.mesh, target.noc
-    packets, payload = packetise(config_words(param_count), noc)
-    flits = payload + OVERHEAD_FLITS * packets
-    routers = np.abs(np.array(mesh.core_positions[:cores]) - mesh.master).sum(axis=1) + 1
-    sent = np.arange(1, cores + 1) * (flits + noc.setup_cycles * packets)
-    starts = sent + routers * (noc.setup_cycles + 1) - noc.setup_cycles
-    return _play(_with_reports(events, cores), starts, target)
+    mesh, peers = target.mesh, events[PEER]
+    assert -target.dram.ports <= peers.min(initial=-1) <= peers.max(initial=-1) < mesh.cores
+    seats = np.array(
+        [mesh.node(at) for at in (*target.core_positions, *target.dram_positions[::-1])]
+    )
+    stations = np.zeros(mesh.width * mesh.height, STATION)
+    stations["core"] = stations["write"] = stations["first"] = NONE
+    stations["core"][seats[: mesh.cores]] = np.arange(mesh.cores)
+    stations["buffers_answers"][seats[mesh.cores :]] = target.dram.ports > 1
+    stations["job_at"] = NEVER
+    stations["job_at"][mesh.node(mesh.master)] = 0
+    state = _queues(events, cores, param_count, target)
+    play(state, build_network(target), stations, seats)
+    assert (state.cores["next"] > state.cores["end"]).all(), "the schedule deadlocks"
+    return int(state.settings["end"])

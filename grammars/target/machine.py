@@ -12,6 +12,7 @@ from grammars.tooling.files import Schema
 WORD_BITS = 16
 MAX_MESH_SIDE = 32
 MAX_DRAM_PORTS = 32
+MAX_READS_IN_FLIGHT = 64
 MAX_TOTAL_SRAM_WORDS = 1 << 28
 
 Position: TypeAlias = placement.Position
@@ -106,7 +107,9 @@ class Noc(Section):
         64, ge=1, le=1 << 16, description="each of a DMANI's receive and write buffers"
     )
     peer_access: bool = Field(False, description="DMANIs can reach other cores' SRAM")
-    reads_in_flight: int = Field(1, ge=1, le=64, description="unanswered requests of a DMANI")
+    reads_in_flight: int = Field(
+        1, ge=1, le=MAX_READS_IN_FLIGHT, description="unanswered requests of a DMANI"
+    )
     router: Literal["paper", "hermes"] = Field("paper", description='"paper" or "hermes"')
 
     @property

@@ -60,8 +60,6 @@ def _tell(machine: Machine, noc: Noc, ends: Endpoints, node: int, side: int) -> 
             )
     elif side == SOURCE and core != NONE:
         dmani.note_sent(machine.cores[core], machine.transfers[core])
-    elif side == SOURCE and port != NONE:
-        dram.release_bus(control, machine.dram_ports[port], machine.events)
 
 
 @inlined
@@ -74,7 +72,7 @@ def _go_on(machine: Machine, noc: Noc, ends: Endpoints, node: int) -> None:
             _wake(control, ends, core)
         dmani.serve(control, noc, core, machine.transfers[index], ends.asks[index])
     elif port != NONE:
-        dram.grant_bus(control, noc, machine.dram_ports[port], ends.reads[port])
+        dram.grant_bus(control, noc, machine.dram_ports[port], ends.reads[port], machine.events)
     else:
         master.send_config(control, noc, machine.cores, ends.send_order)
 

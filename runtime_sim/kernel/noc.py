@@ -112,15 +112,18 @@ def _time_flits(fabric: Record, rings: Array, index: int, port: Record, at: int,
     """Move flits to place `at` of the next ring on. Returns the cycle after the last one's move."""
     own, below, mask = rings[index], rings[port.downstream], np.uint64(fabric.ring_mask)
     leaving, entering, ahead = np.uint64(port.left), np.uint64(at), np.uint64(at - fabric.depth)
-    after = ready = port.ready_at
-    pace, paced_until = port.pace, port.paced_until
+    after = port.ready_at
+    if port.pace == TICKS:
+        for flit in range(np.uint64(count)):
+            after = max(after, max(own[leaving + flit & mask], below[ahead + flit & mask])) + 1
+            own[leaving + flit & mask] = below[entering + flit & mask] = after
+        port.ready_at = after
+        return int(after)
     for flit in range(np.uint64(count)):
-        after = ready = max(ready, max(own[leaving + flit & mask], below[ahead + flit & mask])) + 1
+        after = max(port.ready_at, own[leaving + flit & mask], below[ahead + flit & mask]) + 1
         own[leaving + flit & mask] = below[entering + flit & mask] = after
-        if pace != TICKS:
-            paced_until = max(paced_until, (after - 2) * TICKS + 1) + pace
-            ready = (paced_until + TICKS - 1) // TICKS
-    port.ready_at, port.paced_until = ready, paced_until
+        port.paced_until = max(port.paced_until, (after - 2) * TICKS + 1) + port.pace
+        port.ready_at = (port.paced_until + TICKS - 1) // TICKS
     return int(after)
 
 

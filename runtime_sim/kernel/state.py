@@ -102,6 +102,7 @@ DRAM_PORT = record(
     node="i8",
     bus="i8",  # NONE, or the Span in progress
     bus_since="i8",
+    read_until="i8",  # when the answer is all in the buffer; NEVER if there is no buffer
     asks_first="i8",  # the ring of read requests
     asks="i8",
     loads="i8",  # monitors, as are the rest

@@ -1,0 +1,102 @@
+"""Predicted against simulated cycles on random targets. Prints the table of docs/results.md.
+
+Each network is compiled for each target with both strategies, with and without peer access.
+"""
+
+import argparse
+import logging
+import random
+import sys
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import product
+from pathlib import Path
+from statistics import mean
+
+import cnnc
+from grammars.target.file import spell
+
+MODELS = Path(__file__).parents[1] / "models"
+STRATEGIES = ("paper", "best")
+LIMIT = 0.05
+
+CHOICES: dict[str, Sequence[object]] = {
+    "mesh.width": range(3, 9),
+    "mesh.height": range(2, 9),
+    "core.p_ox": (4, 8, 12, 16, 32),
+    "core.p_of": (2, 4, 8, 16),
+    "core.clock_mhz": (200, 250, 333, 400, 500, 800, 1200),
+    "core.sram_words": (8192, 16384, 40000, 65536, 131072, 262144),
+    "core.sram_words_per_cycle": (2, 4, 8, 16, 32, 64),
+    "noc.clock_mhz": (400, 750, 1000, 2000),
+    "noc.flit_bits": (32, 64, 96, 128, 256),
+    "noc.packet_flits": (4, 8, 16, 40, 64, 130),
+    "noc.buffer_flits": (1, 2, 4, 8, 16, 64),
+    "noc.setup_cycles": (0, 1, 4, 4, 8),
+    "noc.dmani_buffer_words": (4, 16, 64, 256),
+    "noc.reads_in_flight": (1, 1, 2, 4, 8),
+    "noc.router": ("paper", "hermes"),
+    "dram.bits_per_cycle": (16, 32, 48, 64, 128, 256),
+    "dram.ports": (1, 1, 2, 3, 4, 5),
+    "dram.latency_ns": (0, 0, 15, 80, 200),
+}
+
+
+def random_target(seed: int) -> dict[str, object]:
+    """Every field of a target that the time depends on. A third of them place their own ports."""
+    rng = random.Random(seed)
+    fields = {name: rng.choice(values) for name, values in CHOICES.items()}
+    width, height, ports = (
+        int(str(fields[n])) for n in ("mesh.width", "mesh.height", "dram.ports")
+    )
+    free = list(product(range(width), range(height)))[1:]
+    fields["dram.ports"] = ports = min(ports, len(free) // 2)
+    if rng.random() < 1 / 3:
+        fields["dram.positions"] = rng.sample(free, ports)
+    return fields
+
+
+def cycle_error(model: Path, fields: dict[str, object], strategy: str) -> float | None:
+    """Predicted cycles over simulated, less one. None if no mapping fits the target."""
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            bundle = cnnc.compile(model, "mesh5x5", folder, strategy=strategy, overrides=fields)
+        except cnnc.MappingError:
+            return None
+        return bundle.predicted.total.cycles / cnnc.simulate(bundle).total.cycles - 1
+
+
+def _runs(seeds: range, networks: Sequence[str]) -> Iterator[tuple[tuple[str, ...], float | None]]:
+    for seed, network, strategy, peers in product(seeds, networks, STRATEGIES, (False, True)):
+        fields = random_target(seed) | {"noc.peer_access": peers}
+        error = cycle_error(MODELS / f"{network}.onnx", fields, strategy)
+        print(seed, network, strategy, "peers" if peers else "no peers", error, file=sys.stderr)
+        if error is None or abs(error) > LIMIT:
+            print(*(f"--set '{name}={spell(v)}'" for name, v in fields.items()), file=sys.stderr)
+        yield (network, strategy, "yes" if peers else "no"), error
+
+
+def main() -> None:
+    known = sorted(path.stem for path in MODELS.glob("*.onnx"))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--targets", type=int, default=100, metavar="N")
+    parser.add_argument("--first-seed", type=int, default=0, metavar="SEED")
+    parser.add_argument("--networks", nargs="+", choices=known, default=known)
+    options = parser.parse_args()
+    logging.getLogger("cnnc").setLevel(logging.ERROR)
+    seeds = range(options.first_seed, options.first_seed + options.targets)
+    rows = defaultdict(list)
+    for row, error in _runs(seeds, options.networks):
+        rows[row].append(error)
+    print("| Network | Strategy | Peer access | Mapped | Mean error | Worst error | Past 5 % |")
+    print("|---|---|---|---|---|---|---|")
+    for row, outcomes in rows.items():
+        errors = [error for error in outcomes if error is not None]
+        figures = f"{mean(map(abs, errors)):.2%} | {max(errors, key=abs):+.2%}" if errors else " | "
+        past = sum(abs(error) > LIMIT for error in errors)
+        print(f"| {' | '.join(row)} | {len(errors)} of {len(outcomes)} | {figures} | {past} |")
+
+
+if __name__ == "__main__":
+    main()
