@@ -15,7 +15,7 @@ from pathlib import Path
 from statistics import mean
 
 import cnnc
-from grammars.target.file import spell
+from grammars.target.file import parse_overrides, spell
 
 MODELS = Path(__file__).parents[1] / "models"
 STRATEGIES = ("paper", "best")
@@ -43,16 +43,16 @@ CHOICES: dict[str, Sequence[object]] = {
 }
 
 
-def random_target(seed: int) -> dict[str, object]:
+def random_target(seed: int, fixed: dict[str, object] | None = None) -> dict[str, object]:
     """Every field of a target that the time depends on. A third of them place their own ports."""
     rng = random.Random(seed)
-    fields = {name: rng.choice(values) for name, values in CHOICES.items()}
+    fields = {name: rng.choice(values) for name, values in CHOICES.items()} | (fixed or {})
     width, height, ports = (
         int(str(fields[n])) for n in ("mesh.width", "mesh.height", "dram.ports")
     )
     free = list(product(range(width), range(height)))[1:]
     fields["dram.ports"] = ports = min(ports, len(free) // 2)
-    if rng.random() < 1 / 3:
+    if rng.random() < 1 / 3 and "dram.ports" not in (fixed or {}):
         fields["dram.positions"] = rng.sample(free, ports)
     return fields
 
@@ -67,9 +67,11 @@ def cycle_error(model: Path, fields: dict[str, object], strategy: str) -> float 
         return bundle.predicted.total.cycles / cnnc.simulate(bundle).total.cycles - 1
 
 
-def _runs(seeds: range, networks: Sequence[str]) -> Iterator[tuple[tuple[str, ...], float | None]]:
+def _runs(
+    seeds: range, networks: Sequence[str], fixed: dict[str, object]
+) -> Iterator[tuple[tuple[str, ...], float | None]]:
     for seed, network, strategy, peers in product(seeds, networks, STRATEGIES, (False, True)):
-        fields = random_target(seed) | {"noc.peer_access": peers}
+        fields = random_target(seed, fixed) | {"noc.peer_access": peers}
         error = cycle_error(MODELS / f"{network}.onnx", fields, strategy)
         print(seed, network, strategy, "peers" if peers else "no peers", error, file=sys.stderr)
         if error is None or abs(error) > LIMIT:
@@ -83,11 +85,14 @@ def main() -> None:
     parser.add_argument("--targets", type=int, default=100, metavar="N")
     parser.add_argument("--first-seed", type=int, default=0, metavar="SEED")
     parser.add_argument("--networks", nargs="+", choices=known, default=known)
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="FIELD=VALUE", help="not drawn"
+    )
     options = parser.parse_args()
     logging.getLogger("cnnc").setLevel(logging.ERROR)
     seeds = range(options.first_seed, options.first_seed + options.targets)
     rows = defaultdict(list)
-    for row, error in _runs(seeds, options.networks):
+    for row, error in _runs(seeds, options.networks, parse_overrides(options.set)):
         rows[row].append(error)
     print("| Network | Strategy | Peer access | Mapped | Mean error | Worst error | Past 5 % |")
     print("|---|---|---|---|---|---|---|")

@@ -1,15 +1,18 @@
-"""Synthetic traffic on the NoC alone."""
+"""Synthetic or listed traffic on the NoC alone."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from grammars.errors import InputError, suggest
 from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
+from runtime_sim.kernel.calendar import NEVER
 from runtime_sim.kernel.fabric import Noc, build_noc
 from runtime_sim.kernel.replay import CURSOR, OFFER, replay
+from runtime_sim.packet_list import COLUMNS, read_packets
 
 PATTERNS = ("uniform", "transpose", "hotspot")
 HOTSPOT_SHARE = 0.2
@@ -42,6 +45,20 @@ def deliver(
     while not replay(noc, offers, cursors, cycles, _WORK_AT_A_TIME):
         progress(noc.wheel["now"] / cycles)
     return noc
+
+
+def replay_file(path: Path | str, target: Target) -> list[int]:
+    """The cycle in which each row of a CSV file arrives. A node sends in order of creation."""
+    rows = np.array(read_packets(Path(path), target), np.int64).reshape(-1, len(COLUMNS))
+    created, from_x, from_y, to_x, to_y, flits = rows.T
+    offers = np.zeros(len(rows), OFFER)
+    offers["created"], offers["flits"] = created, flits
+    offers["source"] = from_y * target.mesh.width + from_x
+    offers["destination"] = to_y * target.mesh.width + to_x
+    order = np.lexsort((created, offers["source"]))
+    offers = offers[order]
+    deliver(offers, target, NEVER)
+    return list(offers["delivered"][np.argsort(order)].tolist())
 
 
 def _destinations(pattern: str, sources: Array, target: Target, rng: np.random.Generator) -> Array:

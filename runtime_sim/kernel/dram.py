@@ -36,7 +36,9 @@ def _start_read(control: Record, noc: Noc, port: Record, requests: Array) -> Non
 @jit
 def grant_bus(control: Record, noc: Noc, port: Record, requests: Array, events: Array) -> None:
     """Give a free bus to a write that waits at the port, or else to the oldest read."""
-    if port.bus == Span.DRAM_READ and (control.now >= port.read_until or can_inject(noc, port.node)):
+    if port.bus == Span.DRAM_READ and (
+        control.now >= port.read_until or can_inject(noc, port.node)
+    ):
         _release_bus(control, port, events)
     if port.bus != NONE:
         return

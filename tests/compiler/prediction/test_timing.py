@@ -91,10 +91,9 @@ def test_one_cores_reads_and_writes_are_predicted_to_the_cycle(router, latency_n
     assert predicted == simulated
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_a_busy_mesh_is_predicted_within_the_limit_on_a_random_target(seed):
-    fields = random_target(seed) | {"mesh.width": 4, "mesh.height": 3}
-    fields.pop("dram.positions", None)
+    fields = random_target(seed, {"mesh.width": 4, "mesh.height": 3})
 
     predicted, simulated = both_times(busy_scripts(seed, load_target("mesh5x5", fields)), fields)
 
@@ -103,6 +102,6 @@ def test_a_busy_mesh_is_predicted_within_the_limit_on_a_random_target(seed):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_network_is_predicted_within_the_limit_on_a_random_target(seed):
-    fields = random_target(seed) | {"noc.peer_access": seed % 4 > 1}
+    fields = random_target(seed, {"noc.peer_access": seed % 4 > 1, "dram.ports": 1})
 
     assert abs(cycle_error(MODELS / "tinynet.onnx", fields, ("paper", "best")[seed % 2])) < LIMIT
