@@ -89,21 +89,28 @@ def traffic(
     rate: Annotated[float, Option(metavar="R", help="Flits for each node and cycle.")] = 0.1,
     cycles: Annotated[int, Option(metavar="N", help="NoC cycles to run.")] = 1_000_000,
     seed: Annotated[int, Option(metavar="N", min=0, help="Of the random traffic.")] = 0,
+    packets: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Replay these packets instead.")
+    ] = None,
     settings: Settings = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run synthetic traffic on the NoC alone.
+    """Run synthetic or listed traffic on the NoC alone.
 
     \b
-    Example:
+    Examples:
       cnnc traffic --target mesh5x5 --pattern uniform --rate 0.2 --cycles 1000000
+      cnnc traffic --target mesh5x5 --set noc.router=hermes --packets packets.csv
     """
     from cnnc.cli import machines
     from cnnc.inputs.settings import parse_settings
     from grammars.target.file import load_target
 
     machine = load_target(target, parse_settings(settings or ()))
-    machines.synthetic_traffic(machine, pattern, rate, cycles, seed, as_json)
+    if packets:
+        machines.listed_traffic(machine, packets, as_json)
+    else:
+        machines.synthetic_traffic(machine, pattern, rate, cycles, seed, as_json)
 
 
 @app.command()

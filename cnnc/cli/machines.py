@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Mapping
 from dataclasses import asdict, astuple
+from pathlib import Path
 
 from cnnc.cli.console import progress
 from cnnc.figures import area_json, area_text
@@ -11,6 +12,8 @@ from grammars.errors import InputError
 from grammars.target.area import area_of
 from grammars.target.file import PRESETS, load_target, to_toml
 from grammars.target.machine import Target
+
+_PACKETS_SHOWN = 20
 
 log = logging.getLogger("cnnc")
 
@@ -65,3 +68,19 @@ def synthetic_traffic(
     print(f"{result.packets:,} packets of {pattern} traffic in {cycles:,} cycles")
     print(f"mean latency: {latency}")
     print(f"accepted: {accepted}{' (saturated)' * result.saturated}")
+
+
+def listed_traffic(target: Target, path: Path, as_json: bool) -> None:
+    from runtime_sim.traffic import replay_file
+
+    arrived = replay_file(path, target)
+    if as_json:
+        print(json.dumps({"packets": len(arrived), "arrived": arrived}))
+        return
+    print("packet  arrives in NoC cycle")
+    for number, cycle in enumerate(arrived[:_PACKETS_SHOWN], 1):
+        print(f"{number:6} {cycle:21,}")
+    if len(arrived) > _PACKETS_SHOWN:
+        print(f"and {len(arrived) - _PACKETS_SHOWN:,} more; --json lists them all")
+    last = max(arrived, default=0)
+    print(f"With the {target.noc.router} router, all have arrived by cycle {last:,}")

@@ -1,15 +1,17 @@
+import csv
 import json
 import re
 import signal
 import subprocess
 import sys
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import onnx
 import pytest
 
-from tests.support.models import MODELS, Net, one_conv
+from tests.support.models import MODELS, Net, one_conv, public_case
 
 TINYNET = MODELS / "tinynet.onnx"
 
@@ -93,6 +95,25 @@ def test_traffic_gives_latency_and_accepted_rate(cli):
 
     assert result["mean_latency"] == pytest.approx(1 + 5 * 4.2 + 39, rel=0.03)
     assert result["accepted_rate"] == pytest.approx(0.01, rel=0.1)
+
+
+def test_traffic_replays_a_list_of_packets_in_the_order_of_its_rows(cli):
+    Path("p.csv").write_text("created,src_x,src_y,dst_x,dst_y,flits\n500,0,0,2,0,9\n0,0,0,2,0,9\n")
+
+    late, early = json.loads(cli("traffic", "--packets", "p.csv", "--json").out)["arrived"]
+
+    assert late - early == 500
+    assert f"all have arrived by cycle {late}" in cli("traffic", "--packets", "p.csv").out
+
+
+def test_traffic_on_the_hermes_router_gives_the_cycles_of_its_rtl(cli):
+    file = public_case("hermes") / "4x3-hotspot-0.4.csv"
+    machine = ("--target", "mesh4x3", "--set", "noc.router=hermes")
+
+    result = json.loads(cli("traffic", *machine, "--packets", file, "--json").out)
+
+    rows = csv.DictReader(file.read_text().splitlines())
+    assert result["arrived"] == [int(row["arrived"]) for row in rows]
 
 
 def test_a_misspelt_command_or_layer_gets_a_suggestion(cli, tinynet):
