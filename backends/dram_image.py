@@ -1,18 +1,19 @@
-"""`dram.bin`: each layer's filters and then its biases, as little-endian words."""
+"""`dram.bin`: the constant operands of each layer in turn, as little-endian words."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from compiler.ir.layers import Weights
-from compiler.ir.work import Layout
-from compiler.network_passes.quantise import Numerics, weight_words
+from compiler.ir.layers import Layer
+from compiler.ir.numerics import Numerics
+from compiler.ir.operator import FILTERS
 from grammars.tooling.arrays import Array
 
 
-def layer_image(weights: Weights, numerics: Numerics, layout: Layout) -> Iterator[Array]:
-    filters, biases = weight_words(weights, numerics)
-    if layout == Layout.TRANSPOSED:
-        filters = filters[:, :, 0, 0].T
-    for words in (filters, biases):
-        yield np.ascontiguousarray(words, "<i2").ravel()
+def layer_image(layer: Layer, numerics: Numerics, transposed: bool) -> Iterator[Array]:
+    """Of a constant that the layer reads only the start of, only that is stored."""
+    words = layer.operator.words(layer.values, numerics)
+    for role, use in layer.uses.items():
+        if not use.tensor:
+            stored = words[role][:, :, 0, 0].T if transposed and role == FILTERS else words[role]
+            yield np.ascontiguousarray(stored, "<i2").ravel()[: use.words]

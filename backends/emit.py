@@ -1,58 +1,106 @@
 """Every file of a bundle."""
 
 import io
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
 from backends.atomic import Chunks, write_folder
 from backends.dram_image import layer_image
+from backends.layers_file import LayersFile, layers_text, record_of
 from backends.manifest import build_manifest
 from backends.mapping_entries import build_mapping
 from backends.mapping_file import mapping_text
 from backends.render import program_name, render_header, render_master, render_program
-from compiler.driver import Compiled, Step
+from compiler.driver import Compiled
+from compiler.ir.operator import Layout
+from compiler.ir.plans import Task
+from compiler.ir.work import prefix
+from compiler.programs import Step
 from grammars.bundle import folder as bundle
 from grammars.bundle.arrays import write_arrays
+from grammars.bundle.manifest import FORMAT_VERSION
 from grammars.languages.master import Config
 from grammars.languages.packets import encode
-from grammars.target.machine import Mesh
+from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
 
 
-def _configs(number: int, step: Step, mesh: Mesh) -> list[Config]:
+def _configs(number: int, step: Step, program: str, target: Target) -> list[Config]:
     nest = step.nest
-    name = program_name(number, step.task.name)
-    params = step.nest.params
+    values = [
+        nest.values(p) if p in nest.per_core else (step.params[p],) * nest.cores
+        for p in nest.params
+    ]
     return [
         Config(
             number,
             position,
-            name,
-            {p: nest.per_core[p][core] if p in nest.per_core else step.params[p] for p in params},
+            program,
+            {p: each[core] for p, each in zip(nest.params, values, strict=True)},
         )
-        for core, position in enumerate(mesh.core_positions[: nest.cores])
+        for core, position in enumerate(target.core_positions[: nest.cores])
     ]
 
 
-def _dram_image(compiled: Compiled) -> Iterator[Array]:
-    for step in compiled.mesh_steps:
-        layer = step.task.layers[0]
-        if layer.weights and not compiled.graph.missing:
-            yield from layer_image(
-                layer.weights, compiled.scales.numerics[layer.name], step.task.choice.work.layout
+def _is_transposed(task: Task, stage: int) -> bool:
+    return stage == 0 and task.choice.work.layout == Layout.TRANSPOSED
+
+
+class _Weights:
+    """`dram.bin`, and then `layers.json` with the checksums of what was written."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self.compiled = compiled
+        self.stages = [(task, *each) for task in compiled.tasks for each in enumerate(task.layers)]
+        self.checksums: dict[str, int] = {}
+
+    def image(self) -> Iterator[Array]:
+        for task, stage, layer in () if self.compiled.graph.missing else self.stages:
+            self.checksums[layer.name], numerics = 0, self.compiled.scales.numerics[layer.name]
+            for words in layer_image(layer, numerics, _is_transposed(task, stage)):
+                self.checksums[layer.name] = zlib.crc32(words.data, self.checksums[layer.name])
+                yield words
+
+    def layers(self) -> Iterator[bytes]:
+        compiled, network, records = self.compiled, self.compiled.network, []
+        for task, stage, layer in self.stages:
+            anchor, tile = task.choice.work.anchor, task.choice.plan.tile
+            in_its_step = {
+                "prefix": prefix(stage),
+                "transposed": _is_transposed(task, stage),
+                "sum_channels": (tile if stage == anchor else layer.operator.geometry).in_channels,
+                "checksum": self.checksums.get(layer.name),
+            }
+            records.append(
+                record_of(
+                    layer, compiled.dram.constants, bool(compiled.graph.missing), **in_its_step
+                )
             )
+        tables = {"tensors": network.tensors, "exposed": network.exposed, "layers": records}
+        yield layers_text(LayersFile(format_version=FORMAT_VERSION, **tables)).encode()  # type: ignore[arg-type]
 
 
 def write_bundle(compiled: Compiled, model: str, folder: Path) -> None:
-    steps = compiled.mesh_steps
-    programs = {program_name(number, step.task.name): step for number, step in enumerate(steps)}
+    steps, weights = compiled.mesh_steps, _Weights(compiled)
+    names: dict[int, str] = {}  # the runs of a step share their program
+    for number, step in enumerate(steps):
+        names.setdefault(id(step.nest), program_name(number, step.task.name))
+    programs = {names[id(step.nest)]: step for step in steps}
     signatures = {name: step.nest.params for name, step in programs.items()}
-    configs = [_configs(number, step, compiled.target.mesh) for number, step in enumerate(steps)]
+    configs = [
+        _configs(at, step, names[id(step.nest)], compiled.target) for at, step in enumerate(steps)
+    ]
+    flits = [encode(step, signatures, compiled.target) for step in configs]
     texts = {bundle.program_file(name): render_program(step) for name, step in programs.items()}
     files: dict[str, Chunks] = {
-        bundle.DRAM_IMAGE: _dram_image(compiled),
-        bundle.MODEL: [compiled.graph.to_onnx().SerializeToString(deterministic=True)],
-        bundle.MASTER_FLITS: [encode(step, signatures, compiled.target) for step in configs],
+        bundle.DRAM_IMAGE: weights.image(),
+        bundle.LAYERS: weights.layers(),
+        bundle.MODEL: (
+            each.to_onnx().SerializeToString(deterministic=True) for each in [compiled.graph]
+        ),
+        bundle.SOURCE: (each.source() for each in [compiled.graph]),
+        bundle.MASTER_FLITS: flits,
     }
     if compiled.sample is not None:
         sample = io.BytesIO()
@@ -63,7 +111,7 @@ def write_bundle(compiled: Compiled, model: str, folder: Path) -> None:
     packets = list(zip(manifest.mesh_steps, configs, strict=True))
     texts |= {
         bundle.MASTER_TEXT: render_master(manifest, packets),
-        bundle.MASTER_HEADER: render_header(manifest, packets, signatures),
+        bundle.MASTER_HEADER: render_header(manifest, packets, flits, signatures),
         bundle.MAPPING: mapping_text(build_mapping(compiled, manifest)),
         bundle.MANIFEST: manifest.model_dump_json(indent=1) + "\n",
     }

@@ -8,7 +8,6 @@ from pydantic import Field
 
 from compiler.mapping.goal import Objective, Strategy
 from compiler.mapping.pins import Pin
-from compiler.network_passes.quantise import Numerics
 from compiler.prediction.bound import Bound
 from grammars.bundle.folder import MAPPING, member
 from grammars.bundle.manifest import FORMAT_VERSION, Manifest
@@ -24,6 +23,7 @@ class Box(Schema):
     """A part of the output that a core computes, in the layout's coordinates."""
 
     core: int
+    images: Range | None = None
     groups: Range
     out_channels: Range
     rows: Range
@@ -44,7 +44,7 @@ class LayerMapping(Pin):
     homes: dict[str, HomeName]
     sram: dict[str, Range]  # the buffers, and the tensors that stay meanwhile
     boxes: tuple[Box, ...]
-    numerics: dict[str, Numerics]  # for each fused layer
+    numerics: dict[str, dict[str, int | tuple[int, ...]]]  # for each fused layer
     predicted: LayerResult
     bound: Bound
     limit: str
@@ -64,7 +64,7 @@ class MappingFile(Schema):
 def read_mapping(folder: Path, manifest: Manifest) -> MappingFile:
     path = member(folder, MAPPING)
     mapping = validate(MappingFile, read_json(path, BundleError), path, BundleError)
-    if [layer.name for layer in mapping.layers] != [step.name for step in manifest.mesh_steps]:
+    if [layer.name for layer in mapping.layers] != [step.name for step in manifest.rows]:
         raise BundleError(
             f"{path} does not list the layers of the manifest", "compile the model again"
         )

@@ -7,12 +7,12 @@ from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from compiler.driver import Step
+from compiler.ir.printing import lines
+from compiler.programs import Step
 from grammars.bundle.manifest import Manifest, MeshStep
 from grammars.errors import printable
 from grammars.languages.master import Config
-from grammars.languages.packets import CELL_BITS, Signatures, encode
-from grammars.languages.program import Branch, Let, Loop
+from grammars.languages.packets import CELL_BITS, Signatures
 
 
 def c_string(text: str) -> str:
@@ -40,8 +40,6 @@ def _environment() -> Environment:
         keep_trailing_newline=True,
     )
     environment.filters |= {"printable": printable, "c_string": c_string}
-    for kind in (Let, Loop, Branch):
-        environment.tests[kind.__name__.lower()] = lambda value, kind=kind: isinstance(value, kind)
     return environment
 
 
@@ -51,14 +49,14 @@ def _render(template: str, **values: object) -> str:
 
 def render_program(step: Step) -> str:
     task, nest = step.task, step.nest
-    shape = " + ".join(str(layer.geometry) for layer in task.layers)
+    shape = " + ".join(str(layer.operator) for layer in task.layers)
     return _render(
         "program.asip",
         name=task.name,
         shape=shape,
         tile=task.choice.plan.tile,
         params=nest.params,
-        body=nest.body,
+        lines=lines(nest.body),
     )
 
 
@@ -67,16 +65,18 @@ def render_master(manifest: Manifest, steps: Sequence[tuple[MeshStep, Sequence[C
 
 
 def render_header(
-    manifest: Manifest, steps: Sequence[tuple[MeshStep, Sequence[Config]]], signatures: Signatures
+    manifest: Manifest,
+    steps: Sequence[tuple[MeshStep, Sequence[Config]]],
+    encoded: Sequence[bytes],
+    signatures: Signatures,
 ) -> str:
     flit_bits = manifest.target.noc.flit_bits
     flits: list[str] = []
     table = []
-    for step, configs in steps:
-        cells = struct.iter_unpack(
-            f"<{flit_bits // CELL_BITS}I", encode(configs, signatures, manifest.target)
-        )
-        new = ["{" + ", ".join(f"0x{cell:08x}u" for cell in flit) + "}" for flit in cells]
+    cells = flit_bits // CELL_BITS
+    row = "{" + ", ".join(["0x%08xu"] * cells) + "}"
+    for (step, configs), data in zip(steps, encoded, strict=True):
+        new = [row % flit for flit in struct.iter_unpack(f"<{cells}I", data)]
         table.append(
             {"name": step.name, "first_flit": len(flits), "flits": len(new), "cores": len(configs)}
         )
@@ -88,4 +88,6 @@ def render_header(
         flits=flits,
         steps=table,
         programs=sorted(signatures),
+        ports=manifest.target.dram_positions,
+        striped=manifest.striped_weights,
     )

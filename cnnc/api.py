@@ -30,7 +30,7 @@ from grammars.tooling.units import expand_size
 if TYPE_CHECKING:
     import onnx
 
-    from compiler.driver import Dump
+    from compiler.programs import Dump
 
 PathLike = str | os.PathLike[str]
 Progress = Callable[[float], None]  # told the share of the work that is done

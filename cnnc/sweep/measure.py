@@ -17,8 +17,8 @@ from compiler.frontend.graph import Graph
 from compiler.frontend.load import read_model, read_tensor
 from compiler.frontend.normalise import normalise
 from compiler.ir.layers import Shape
-from compiler.lowering.lower import lower
 from compiler.mapping.goal import Goal
+from compiler.network_passes.lower import lower
 from grammars.bundle.folder import read_bundle, read_manifest
 from grammars.bundle.results import Performance
 from grammars.target.machine import Target

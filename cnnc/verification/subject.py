@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from compiler.lowering.lower import lower
 
 from backends.dram_image import layer_image
 from backends.mapping_file import MappingFile, read_mapping
@@ -12,7 +13,6 @@ from compiler.frontend.graph import Graph
 from compiler.frontend.normalise import normalise
 from compiler.ir.layers import Layer, Network
 from compiler.ir.work import Layout
-from compiler.lowering.lower import lower
 from compiler.mapping.goal import Strategy
 from compiler.network_passes.bind import numeric_params
 from compiler.network_passes.calibrate import (

@@ -1,21 +1,12 @@
 """Spelling compound operators with the plain ones that the mesh runs."""
 
-from onnx import NodeProto
-
 from compiler.frontend.fused import FUSED
-from compiler.frontend.graph import attribute, input_of, operator
+from compiler.frontend.graph import attribute, operator
 from compiler.frontend.old_opsets import align_operand, has_old_axis
 from compiler.frontend.padding import explicit_pads, implies_padding
 from compiler.frontend.writer import Writer, rename_inputs
-from compiler.ir.layers import Shape
-from grammars.tooling.arrays import Arrays
 
 _BATCHED_INPUTS = (0, 5, 6)  # of a recurrent node: the sequence and the initial states
-
-# A core holds all of a window, so a global pool over more pixels goes by rows, then by columns.
-MAX_POOL_WINDOW = 4096
-_GLOBAL_POOLS = {"GlobalAveragePool": "AveragePool", "GlobalMaxPool": "MaxPool"}
-_REDUCTIONS = {"ReduceMean": "AveragePool", "ReduceMax": "MaxPool"}
 
 
 def _sum(writer: Writer) -> None:
@@ -55,33 +46,9 @@ def _taken_branch(writer: Writer, condition: bool) -> None:
         writer.nodes[-1].output[0] = outer
 
 
-def _global_pool_in_two(writer: Writer, shape: Shape) -> None:
-    node = writer.original
-    op = (_GLOBAL_POOLS | _REDUCTIONS).get(node.op_type, node.op_type)
-    by_rows = writer.add(op, node.input[0], kernel_shape=[1, shape[3]])
-    pooled = writer.add(op, by_rows, main=True, kernel_shape=[shape[2], 1])
-    if not attribute(node, "keepdims", 1):
-        writer.add("Flatten", pooled)
-
-
-def _is_large_global_pool(node: NodeProto, shape: Shape, constants: Arrays) -> bool:
-    if len(shape) != 4 or shape[2] * shape[3] <= MAX_POOL_WINDOW:
-        return False
-    if operator(node) in _GLOBAL_POOLS.values():
-        whole = tuple(attribute(node, "kernel_shape", ())) == shape[2:] and min(shape[2:]) > 1
-        unpadded = not any(attribute(node, "pads", ())) and not attribute(
-            node, "auto_pad", ""
-        ).startswith("SAME")
-        return whole and unpadded and len(node.output) == 1
-    axes = constants.get(input_of(node, 1), attribute(node, "axes", ()))
-    is_spatial = operator(node) in _REDUCTIONS and {axis % 4 for axis in axes} == {2, 3}
-    return is_spatial or operator(node) in _GLOBAL_POOLS
-
-
 def expand(writer: Writer) -> None:
     """Writes what replaces a node. Nothing, if it is plain already."""
     node, op, known = writer.original, operator(writer.original), writer.known
-    shape = known.shapes.get(input_of(node, 0), ())
     constants = known.constants if known.placeholders.isdisjoint(node.input) else {}
     if op in FUSED:
         FUSED[op](writer)
@@ -95,5 +62,3 @@ def expand(writer: Writer) -> None:
         _sequence_first(writer)
     elif op == "Sum" and len(node.input) > 2:
         _sum(writer)
-    elif _is_large_global_pool(node, shape, constants):
-        _global_pool_in_two(writer, shape)

@@ -20,7 +20,6 @@ from compiler.frontend.quantised.dynamic import join_dynamic
 from compiler.frontend.scalars import Scalar, fixed_inputs, report_unfixed
 from compiler.frontend.source import self_contained
 from compiler.frontend.tidy import sort_nodes, tidy_nodes
-from compiler.frontend.transposes import cancel_transposes
 from compiler.frontend.writer import Known
 from compiler.ir.layers import Shape
 from grammars.errors import InputError
@@ -122,14 +121,6 @@ def _with_stored_ranges(graph: Graph, model: onnx.ModelProto) -> Graph:
     return graph
 
 
-def _without_transposes(graph: Graph) -> Graph:
-    """A node that moves above a transpose gets a new result, which has the old one's range."""
-    ranges = {node.name: graph.ranges.get(node.output[0]) for node in graph.nodes}
-    after = cancel_transposes(graph)
-    moved = {node.output[0]: largest for node in after.nodes if (largest := ranges.get(node.name))}
-    return with_derivations(_prune(replace(after, ranges={**graph.ranges, **moved})), graph)
-
-
 def _check(graph: Graph, known: Known) -> None:
     for name in graph.outputs:
         if name in known.dtypes and is_narrow(dtype := known.dtypes[name]):
@@ -177,7 +168,8 @@ def normalise(
     nodes = nodes if is_normal else join_dynamic(nodes, outputs)
     walk = Propagator(nodes, inputs, constants, missing, opsets, is_normal)
     graph = replace(walk.graph(outputs), source=partial(self_contained, given, path, inputs, fixed))
-    graph = _without_transposes(_with_stored_ranges(graph, given) if is_normal else graph)
+    graph = _with_stored_ranges(graph, given) if is_normal else graph
+    graph = with_derivations(_prune(graph), graph)
     if not is_normal:
         report_unfixed(graph, walk.known.shapes.keys())
     _check(graph, walk.known)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from compiler.ir.nest import Nest, defined, rewrite
+from compiler.ir.sizes import Span
 from grammars.languages.expr import Binary, Expr, Var, minimum
 from grammars.languages.program import Block, Branch, Instruction, Let, Loop, Statement
 
@@ -52,6 +53,9 @@ class Builder:
         self.add(Let(name, value))
         return Var(name)
 
+    def span(self, start_name: str, length_name: str, span: Span) -> Span:
+        return Span(self.let(start_name, span.start), self.let(length_name, span.length))
+
     @contextmanager
     def nested(self, wrap: Callable[[Block], Sequence[Statement]]) -> Iterator[None]:
         """Collect what is added inside, and add what `wrap` makes of it, unless it is nothing."""
@@ -60,6 +64,13 @@ class Builder:
         inner, self._block, self._taken = self.body, outer, taken | {*self.per_core}
         if any(not isinstance(statement, Let) for statement in inner):
             self.add(*wrap(inner))
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """Statements whose names nothing after them uses, so that those can be used again."""
+        taken = set(self._taken)
+        yield
+        self._taken = taken | {*self.per_core}
 
     @contextmanager
     def loop(self, name: str, begin: Expr, end: Expr, keep: bool = False) -> Iterator[Expr]:
@@ -73,13 +84,13 @@ class Builder:
             yield Var(counter)
 
     @contextmanager
-    def tiles(self, name: str, size_name: str, bounds: Bounds, size: int) -> Iterator[Bounds]:
-        """A loop over the tiles of a range. Gives each one's start and length."""
+    def tiles(self, name: str, size_name: str, bounds: Bounds, size: int) -> Iterator[Span]:
+        """A loop over the tiles of a range."""
         begin, end = bounds
         with self.loop(f"{name}_tile", 0, (end - begin + size - 1) // size) as index:
             start, length = self.let(name, begin + index * size), end - begin
             exact = isinstance(length, int) and length % size == 0
-            yield start, size if exact else self.let(size_name, minimum(end - start, size))
+            yield Span(start, size if exact else self.let(size_name, minimum(end - start, size)))
 
     @contextmanager
     def when(self, condition: Expr) -> Iterator[None]:

@@ -1,12 +1,17 @@
 """The choices that make up a mapping: how a step is sliced and tiled, and where tensors live."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from itertools import pairwise, product
 from math import lcm, prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from compiler.ir.layers import Layer, Shape
-from compiler.ir.work import Layout, Role, Work, ceil_div
+from compiler.ir.geometry import Extent
+from compiler.ir.layers import Layer, Use
+from compiler.ir.operator import Layout, Role
+from compiler.ir.sizes import Patch, Region, Size, Span, ceil_div
+from compiler.ir.work import Work
 from grammars.target.machine import Core
 
 ALIGNMENT = 32  # words; the hazard checks between cores tell tensors apart at this grain
@@ -15,21 +20,28 @@ Cuts = tuple[int, ...]  # boundaries along an axis, from 0 to its length
 
 
 class Tile(NamedTuple):
-    """The part of a layer that a core holds in SRAM at one time. Fields may be arrays."""
+    """The part of a step's output that a core works on at one time."""
 
-    out_channels: Any  # T'of
-    in_channels: Any  # T'if
-    out_rows: Any
-    out_width: Any  # T'ox
+    out_channels: Size  # T'of
+    in_channels: Size  # T'if
+    out_rows: Size
+    out_width: Size  # T'ox
+
+    @property
+    def patch(self) -> Patch:
+        """At the origin."""
+        spans = (Span(0, size) for size in (self.out_channels, self.out_rows, self.out_width))
+        return Patch(Region(0, *spans), Span(0, self.in_channels))
 
 
 class Grid(NamedTuple):
-    """One value for each axis along which a layer's output can be sliced."""
+    """One value for each axis along which a step's output can be sliced."""
 
-    groups: Any
-    out_channels: Any
-    rows: Any
-    columns: Any
+    images: Size
+    groups: Size
+    out_channels: Size
+    rows: Size
+    columns: Size
 
 
 @dataclass(frozen=True)
@@ -53,7 +65,6 @@ class PipelinePlan:
 
     tile: Tile
     slices: Grid  # how many along each axis
-    layout: Layout = Layout.PLAIN
     inputs_stay: bool = False  # while the filters pass; otherwise the filters stay
     forward: tuple[Role, ...] = ()  # read from DRAM once, then from core to core
 
@@ -65,6 +76,7 @@ class PipelinePlan:
 Plan = PaperPlan | PipelinePlan
 
 
+@cache
 def even_cuts(length: int, parts: int, lanes: int = 1, atom: int = 1) -> Cuts:
     """The cuts that make the largest part smallest: at multiples of `lanes` if there are enough.
 
@@ -76,21 +88,46 @@ def even_cuts(length: int, parts: int, lanes: int = 1, atom: int = 1) -> Cuts:
     return tuple(min((part * size + min(part, larger)) * unit, length) for part in range(parts + 1))
 
 
+def lane_columns(work: Work, core: Core) -> int:
+    """The fewest columns of a step's output for which the anchor fills its lanes."""
+    return lcm(core.p_ox, work.window.columns) // work.window.columns
+
+
 def cuts_of(work: Work, slices: Grid, core: Core) -> Grid:
     """The `Cuts` along each axis. A flat layout's row slices are whole rows of the image."""
-    geometry, (window_rows, window_columns) = work.geometry, work.window
-    width = geometry.columns.out
-    groups = even_cuts(geometry.groups, slices.groups)
-    channels = even_cuts(geometry.out_channels, slices.out_channels, core.p_of)
+    geometry, (_, _, height, width) = work.geometry, work.output
+    outer = (
+        even_cuts(geometry.batch, slices.images),
+        even_cuts(geometry.groups, slices.groups),
+        even_cuts(geometry.out_channels, slices.out_channels, core.p_of),
+    )
     if work.layout == Layout.FLAT and slices.rows > 1:
-        by_rows = even_cuts(width, slices.rows, atom=width // work.image_rows)
-        return Grid(groups, channels, (0, 1), by_rows)
-    rows = even_cuts(geometry.rows.out, slices.rows, atom=window_rows)
-    return Grid(groups, channels, rows, even_cuts(width, slices.columns, core.p_ox, window_columns))
+        return Grid(*outer, (0, 1), even_cuts(width, slices.rows, atom=width // work.image_rows))
+    columns = even_cuts(width, slices.columns, lane_columns(work, core))
+    return Grid(*outer, even_cuts(height, slices.rows), columns)
 
 
 def widest(cuts: Cuts) -> int:
     return cuts[1] - cuts[0]
+
+
+def boxes(cuts: Grid) -> list[Grid]:
+    """The begin and end along each axis, for core 0, 1, ..."""
+    return [Grid(*box) for box in product(*(pairwise(axis) for axis in cuts))]
+
+
+def patch_of(work: Work, box: Grid, tile: Tile | None = None) -> Patch:
+    """A core's whole slice of its first image and group, or the first tile of that."""
+    group, spans = box.groups[0], [Span(begin, end - begin) for begin, end in box[2:]]
+    inner = Span(0, tile.in_channels if tile else work.geometry.in_channels)
+    if tile:
+        sizes = (tile.out_channels, tile.out_rows, tile.out_width)
+        spans = [
+            Span(span.start, min(span.length, size))
+            for span, size in zip(spans, sizes, strict=True)
+        ]
+    spans[0] = spans[0]._replace(start=group * work.geometry.out_channels + spans[0].start)
+    return Patch(Region(box.images[0], *spans), inner, group)
 
 
 @dataclass(frozen=True)
@@ -111,8 +148,16 @@ class Local:
     channels: Cuts  # at most one of the two has more than one part
     pixels: Cuts
 
+    @cached_property
+    def strides(self) -> tuple[int, int]:
+        """The most channels and pixels on a core."""
+        channels, pixels = (
+            max(b - a for a, b in pairwise(c)) for c in (self.channels, self.pixels)
+        )
+        return channels, pixels
+
     def words(self, planes: int) -> int:
-        return min(widest(self.channels), planes) * widest(self.pixels)
+        return prod(self.strides)
 
     def boxes(self) -> list[tuple[tuple[int, int], tuple[int, int]]]:
         """The channels and the pixels of core 0, 1, ..."""
@@ -120,31 +165,31 @@ class Local:
 
 
 Home = Spread | Local | None  # None is the DRAM
+Homes = tuple[tuple[Role, Spread | Local], ...]  # of the feature maps that are not in DRAM
 
 
-def footprint(home: Home, shape: Shape) -> int:
+def aligned(words: int) -> int:
+    return int(ceil_div(words, ALIGNMENT) * ALIGNMENT)
+
+
+def footprint(home: Home, extent: Extent) -> int:
     """The words that a tensor takes on each core."""
-    if home is None:
-        return 0
-    return int(ceil_div(shape[0] * home.words(shape[1]), ALIGNMENT) * ALIGNMENT)
-
-
-class Homes(NamedTuple):
-    ifmap: Home = None
-    residual: Home = None
-    ofmap: Home = None
-
-    def of(self, role: Role) -> Home:
-        return self._asdict().get(role)
+    return aligned(extent.images * home.words(extent.planes)) if home else 0
 
 
 @dataclass(frozen=True)
 class Choice:
     """Everything that decides a step's programs and its cost."""
 
-    work: Work  # in the plan's layout
+    work: Work  # in its layout, and for one part of the batch
     plan: Plan
-    homes: Homes = Homes()  # noqa: RUF009
+    homes: Homes = ()
+    preloaded: bool = False  # the cores find their first tile of weights in SRAM already
+    ahead: "Choice | None" = None  # the next step, whose first weights this one loads
+    spreads_ahead: bool = False  # a share of those in every turn, and not all in the last
+
+    def home(self, role: Role) -> Home:
+        return dict(self.homes).get(role)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,16 +198,20 @@ class Task:
 
     layers: tuple[Layer, ...]
     choice: Choice
+    entries: int = 1  # of the batch, in each run
 
     @property
     def name(self) -> str:
         return self.layers[0].name
 
+    @property
+    def uses(self) -> Mapping[Role, Use]:
+        operands = self.choice.work.operands
+        return {each.role: self.layers[each.stage].uses[each.layer_role] for each in operands}
 
-def feature_maps(layers: tuple[Layer, ...]) -> dict[Role, str]:
-    """The tensors that a chain of fused layers reads and writes."""
-    tensors = {Role.IFMAP: layers[0].inputs[0], Role.OFMAP: layers[-1].output}
-    for layer in layers:
-        if len(layer.inputs) > 1:
-            tensors[Role.RESIDUAL] = layer.inputs[1]
-    return tensors
+    @property
+    def feature_maps(self) -> dict[Role, str]:
+        return {role: use.tensor for role, use in self.uses.items() if use.tensor}
+
+    def with_choice(self, **changes: object) -> "Task":
+        return replace(self, choice=replace(self.choice, **changes))  # type: ignore[arg-type]

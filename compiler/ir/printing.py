@@ -1,68 +1,64 @@
-"""The IR as it stands before tiling, for `--dump-ir`."""
+"""The IR as text. A nest that is fully lowered prints as the program language."""
 
-from collections.abc import Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
 
-from compiler.ir.builder import Builder
-from compiler.ir.layers import Geometry, Host, Kind, Network
-from compiler.ir.nest import Nest
-from compiler.ir.work import Work
+from compiler.ir.layers import Host, Layer, Network
+from compiler.ir.nest import Compute, Nest, Rows
+from compiler.ir.operator import IFMAP, OFMAP
+from compiler.ir.work import Work, prefix
 from grammars.errors import printable
-from grammars.languages.program import Statement
-
-_UPDATES = {
-    Kind.CONV: "+= {weight} * {input}",
-    Kind.DEPTHWISE: "+= {weight} * {input}",
-    Kind.MAX: "max= {input}",
-    Kind.AVERAGE: "+= {input} / taps",
-    Kind.ADD: "= {input} + residual[{place}]",
-    Kind.COPY: "= {input}",
-}
+from grammars.languages.expr import Var
+from grammars.languages.program import Block, Branch, Let, Loop, Statement
 
 
-@dataclass(frozen=True)
-class _Update(Statement):
-    text: str
-
-    def __str__(self) -> str:
-        return self.text
-
-
-def naive_nest(geometry: Geometry) -> Nest:
-    """A layer as the plain loops that define it, over the padded ifmap."""
-    b, rows, columns = Builder(), geometry.rows, geometry.columns
-    bounds = {"image": geometry.batch, "group": geometry.groups, "co": geometry.out_channels}
-    bounds |= {
-        "y": rows.out,
-        "x": columns.out,
-        "ky": rows.kernel,
-        "ci": geometry.in_channels,
-        "kx": columns.kernel,
-    }
-    with ExitStack() as loops:
-        image, group, co, y, x, ky, ci, kx = (
-            loops.enter_context(b.loop(n, 0, end)) for n, end in bounds.items()
-        )
-        plane = group * geometry.out_channels + co
-        source = plane if geometry.kind.channelwise else group * geometry.in_channels + ci
-        row = y * rows.stride + ky * rows.dilation
-        column = x * columns.stride + kx * columns.dilation
-        place = f"{image}, {plane}, {y}, {x}"
-        terms = {
-            "weight": f"filters[{plane}, {ci}, {ky}, {kx}]",
-            "input": f"ifmap[{image}, {source}, {row}, {column}]",
-        }
-        b.add(_Update(f"ofmap[{place}] " + _UPDATES[geometry.kind].format(place=place, **terms)))
-    return Nest(Work(geometry), b.body)
+def _heading(statement: Statement) -> str:
+    match statement:
+        case Let(name, value):
+            return f"let {name} = {value}"
+        case Loop(name, begin, end, step):
+            return f"for {name} in {begin} .. {end}{f' step {step}' * (step != 1)}"
+        case Branch(condition):
+            return f"if {condition}"
+    return str(statement)
 
 
-def describe_network(network: Network, fraction_bits: Mapping[str, int]) -> str:
+def lines(block: Block, indent: str = "") -> Iterator[str]:
+    for statement in block:
+        yield indent + _heading(statement) + " {" * bool(statement.blocks)
+        for position, inner in enumerate(statement.blocks.values()):
+            if position and inner:
+                yield f"{indent}}} else {{"
+            yield from lines(inner, indent + "  ")
+        if statement.blocks:
+            yield f"{indent}}}"
+
+
+def nest_text(nest: Nest) -> str:
+    head = [f"param {name} = {list(values)}" for name, values in nest.per_core.items()]
+    head += [f"buffer {name}[{words}]" for name, words in nest.buffers.items()]
+    return "\n".join([*head, *lines(nest.body)])
+
+
+def untiled(work: Work) -> Nest:
+    """A step before tiling: each operator in turn, on the whole of each image."""
+    names = [IFMAP, *(f"{prefix(at)}result" for at in range(len(work.stages) - 1)), OFMAP]
+    body = []
+    for stage, source, result in zip(work.stages, names, names[1:], strict=False):
+        patch = stage.whole._replace(out=stage.whole.out._replace(image=Var("image")))
+        body.append(Compute(stage, patch, Rows(Var(source), 0, 0), Rows(Var(result), 0, 0)))
+    return Nest(work, (Loop("image", 0, work.geometry.batch, 1, tuple(body)),))
+
+
+def _layer_line(layer: Layer, fraction_bits: Mapping[str, int]) -> str:
+    result = f"{layer.output} with {fraction_bits[layer.output]} fraction bits"
+    return f"mesh {layer.name}: {layer.operator} ({', '.join(layer.inputs)}) -> {result}"
+
+
+def network_text(network: Network, fraction_bits: Mapping[str, int]) -> str:
     text = []
     for step in network.steps:
         if isinstance(step, Host):
             text += [f"host {node.name}: {node.op} ({node.reason})" for node in step.nodes]
         else:
-            result = f"{step.output} with {fraction_bits[step.output]} fraction bits"
-            text.append(f"mesh {step.name}: {step.geometry} ({', '.join(step.inputs)}) -> {result}")
+            text.append(_layer_line(step, fraction_bits))
     return "\n".join(map(printable, text))

@@ -1,1 +1,1 @@
-"""From a normalised graph to a network of mesh layers and host steps."""
+"""What operators use to turn nodes into layers: views of tensors, and the network so far."""

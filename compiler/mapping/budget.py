@@ -1,9 +1,13 @@
 """Saying that a budget cannot be met."""
 
+from collections.abc import Sequence
 from decimal import ROUND_CEILING, Context
 
 from compiler.mapping.goal import Goal
+from compiler.prediction.predict import Prediction
 from grammars.errors import MappingError
+from grammars.target.energy import energy_of
+from grammars.target.machine import Target
 from grammars.tooling.units import PICOJOULES, SECONDS, unit_for
 
 _ROUNDING_UP = Context(prec=5, rounding=ROUND_CEILING)  # so that the figure shown is reachable
@@ -32,3 +36,11 @@ def over_budget(goal: Goal, seconds: float, energy_pj: float) -> MappingError:
     return MappingError(
         f"no mapping meets --max-energy {asked}: the best reachable{within} is {best}"
     )
+
+
+def check_budget(goal: Goal, predictions: Sequence[Prediction], target: Target) -> None:
+    """For a strategy that budgets do not steer."""
+    seconds = target.seconds(sum(prediction.activity.cycles for prediction in predictions))
+    energy = sum(energy_of(prediction.activity, target).total for prediction in predictions)
+    if seconds > (goal.max_seconds or seconds) or energy > (goal.max_energy_pj or energy):
+        raise over_budget(goal, seconds, energy)

@@ -41,6 +41,10 @@ class Milp:
         names = (f"x{next(self._numbers):07}" for _ in range(how_many))
         return [self._problem.add_variable(name, 0, 1, "Integer") for name in names]
 
+    def amount(self) -> Variable:
+        """Any number from 0 up."""
+        return self._problem.add_variable(f"x{next(self._numbers):07}", 0)
+
     def one_of(self, how_many: int) -> list[Variable]:
         variables = self.binaries(how_many)
         self.require(total(variables) == 1)

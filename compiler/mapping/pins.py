@@ -1,5 +1,6 @@
 """Choices that the user makes for named layers. `mapping.json` is written in the same terms."""
 
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -7,8 +8,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from compiler.ir.layers import Network
-from compiler.ir.plans import PaperPlan, Plan
-from compiler.ir.work import Layout
+from compiler.ir.operator import Layout
+from compiler.ir.plans import PaperPlan, Task
 from compiler.mapping.goal import Strategy
 from grammars.errors import InputError, MappingError, suggest
 from grammars.tooling.files import Schema, read_json, validate
@@ -27,6 +28,7 @@ DESCRIPTIONS = (
     "bound",
     "limit",
     "paper_cost",
+    "first_weights",
 )
 
 
@@ -38,6 +40,7 @@ class TilePin(Schema):
 
 
 class SliceCounts(Schema):
+    images: Size = None
     groups: Size = None
     out_channels: Size = None
     rows: Size = None
@@ -59,10 +62,21 @@ class Pin(Schema):
     layout: Layout | None = None
     stays: Literal["filters", "inputs"] | None = None
     forward: tuple[Literal["ifmap", "filters"], ...] | None = None
+    fuse: tuple[str, ...] | None = None  # the layers after it that run in its step
+    batch_part: Size = None
+    prefetch: bool | None = Field(None, strict=True)  # its first weights, during the step before
 
     @staticmethod
-    def of(plan: Plan) -> "Pin":
-        fields: dict[str, Any] = {"cores": plan.cores, "tile": plan.tile._asdict()}
+    def of(task: Task) -> "Pin":
+        """A tile counts the rows and columns that go into a final pool, if that is exact."""
+        work, plan = task.choice.work, task.choice.plan
+        sizes = (
+            size * window for size, window in zip(plan.tile, (1, 1, *work.pool_window), strict=True)
+        )
+        fields: dict[str, Any] = {
+            "cores": plan.cores,
+            "tile": dict(zip(plan.tile._fields, sizes, strict=True)),
+        }
         if isinstance(plan, PaperPlan):
             fields["slice_size"] = {
                 "out_channels": plan.slice_channels,
@@ -71,15 +85,27 @@ class Pin(Schema):
         else:
             fields |= {
                 "slices": plan.slices._asdict(),
-                "layout": plan.layout,
+                "layout": work.layout,
+                "stays": "inputs" if plan.inputs_stay else "filters",
                 "forward": plan.forward,
+                "fuse": [layer.name for layer in task.layers[1:]],
+                "batch_part": task.entries,
+                "prefetch": task.choice.preloaded,
             }
-            fields["stays"] = "inputs" if plan.inputs_stay else "filters"
         return Pin.model_validate(fields)
 
 
 FREE = Pin()
 Pins = Mapping[str, Pin]
+_BEST_ONLY = ("slices", "layout", "stays", "forward", "fuse", "batch_part", "prefetch")
+
+log = logging.getLogger("cnnc")
+
+
+class _OldPin(Pin):
+    """From a `mapping.json` of format 1, whose layer may have been lowered in another way."""
+
+    shape: str
 
 
 def read_pins(source: Path | Mapping[str, Any]) -> Pins:
@@ -98,6 +124,8 @@ def read_pins(source: Path | Mapping[str, Any]) -> Pins:
                 f"{label}: layer {name!r}: unknown field {key!r}", suggest(key, Pin.model_fields)
             )
         pins[name] = validate(Pin, choices, f"{label}: layer {name!r}")
+        if data.get("format_version") == 1 and isinstance(entry.get("shape"), str):
+            pins[name] = _OldPin(**dict(pins[name]), shape=entry["shape"])
     return pins
 
 
@@ -113,20 +141,37 @@ def too_little_sram(layer: str, pin: Pin, needed: int, available: int) -> Mappin
     return refusal(layer, f"its tile needs {shortfall}", f"make the tile smaller, or {hint}")
 
 
-def check_pins(pins: Pins, network: Network, strategy: Strategy, cores: int) -> None:
+def _still_apply(pins: Pins, network: Network) -> Pins:
+    """Format 1 described each layer. A pin for a layer that is now another one has no meaning."""
+    shapes, kept = {layer.name: str(layer.operator) for layer in network.layers}, {}
+    for name, pin in pins.items():
+        if not isinstance(pin, _OldPin):
+            kept[name] = pin
+        elif shapes.get(name) == pin.shape.partition(" +")[0]:
+            whole = {"images": 1} if pin.slices != FREE.slices else {}
+            fields = {**dict(pin), "slices": pin.slices.model_copy(update=whole)}
+            kept[name] = Pin(**{key: fields[key] for key in Pin.model_fields})
+        else:
+            log.warning(
+                "%r (%s) is now mapped in another way, so its pin is not used", name, pin.shape
+            )
+    return kept
+
+
+def checked_pins(pins: Pins, network: Network, strategy: Strategy, cores: int) -> Pins:
     names = [layer.name for layer in network.layers]
-    foreign = (
-        ("slices", "layout", "stays", "forward") if strategy == Strategy.PAPER else ("slice_size",)
-    )
+    nodes = {node for layer in network.layers for node in layer.nodes} | {*network.free_nodes}
+    known = all(name.partition("/copy")[0] in nodes or name in names for name in pins)
+    pins = _still_apply(pins, network) if known else pins
     for name, pin in pins.items():
         if name not in names:
-            raise InputError(
-                f"the mapping pins {name!r}, which is no layer on the mesh", suggest(name, names)
-            )
+            message = f"the mapping pins {name!r}, which is no layer on the mesh"
+            raise InputError(message, suggest(name, names))
         if (pin.cores or 0) > cores:
             raise refusal(name, f"it asks for {pin.cores} cores, and the target has {cores}")
-        for field in foreign:
+        for field in _BEST_ONLY if strategy == Strategy.PAPER else ("slice_size",):
             if getattr(pin, field) != getattr(FREE, field):
                 raise refusal(
                     name, f"--strategy {strategy} has no {field!r}", "use the other strategy"
                 )
+    return pins

@@ -1,11 +1,25 @@
-"""Turns moves of tensors into instructions, according to where each tensor lives."""
+"""Turns moves of tensors into instructions, according to where each tensor's words lie."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
 
 from compiler.ir.builder import Builder, expand
 from compiler.ir.nest import Move, Nest
-from compiler.ir.plans import Homes, Local, Spread, widest
-from compiler.ir.work import Layout, Role, View, ceil_div
+from compiler.ir.operator import Role
+from compiler.ir.plans import Home, Local, Spread
+from compiler.ir.sizes import Span, ceil_div
+from compiler.ir.work import Operand
+from grammars.bundle import walks
+from grammars.bundle.walks import Walk
 from grammars.languages.expr import Expr, Var, maximum, minimum
-from grammars.target.machine import Core
+
+
+class Place(NamedTuple):
+    operand: Operand
+    home: Home = None
+    base: Expr | None = None  # its address, unless that is the parameter of its role
 
 
 def base_of(role: Role) -> Var:
@@ -13,77 +27,188 @@ def base_of(role: Role) -> Var:
     return Var(f"{role}_at")
 
 
-def stride_of(role: Role) -> Var:
-    """The parameter that holds the distance between a tensor's images."""
-    return Var(f"{role}_stride")
+def _offset(walk: Walk, index: Expr) -> Expr:
+    """Of one entry along an axis."""
+    offset: Expr = 0
+    for at, (size, stride) in enumerate(reversed(walk), 1):
+        offset += (index if at == len(walk) else index % size) * stride
+        index //= size
+    return offset
 
 
-def _runs(move: Move, far_name: str, far_stride: Expr) -> dict[str, Expr]:
-    if move.channels == 1:
-        return {}
-    return {"runs": move.channels, "sram_stride": move.sram_stride, far_name: far_stride}
+class _Stretch(NamedTuple):
+    """Entries of a span that are evenly spaced both in SRAM and in the tensor."""
+
+    skip: Expr  # from the start of the span to the first
+    count: Expr
+    step: int  # between them, in entries of the span
+    offset: Expr  # of the first, in the tensor
+    stride: int
 
 
-def _dram(b: Builder, move: Move, view: View, transposed: bool) -> None:
-    plane_stride: Expr = view.height * view.width
-    if transposed and move.role in (Role.FILTERS, Role.RESIDUAL, Role.OFMAP):
-        plane_stride = stride_of(move.role)  # these planes are the batch
-    address = base_of(move.role) + move.image * stride_of(move.role) + move.channel * plane_stride
-    operands = _runs(move, "dram_stride", plane_stride)
-    operands |= {"sram": move.sram, "dram": address + move.row * view.width + move.column}
-    if move.load:
-        b.emit(
-            "dma_load",
-            words=move.words,
-            before=move.before,
-            after=move.after,
-            pitch=move.pitch,
-            chain=move.chain,
-            **operands,
+@contextmanager
+def _stretches(b: Builder, walk: Walk, span: Span) -> Iterator[_Stretch]:
+    """Each runs along the walk's longest digit: index = (outer * size + along) * step + inner."""
+    if len(walk) <= 1:
+        yield _Stretch(0, span.length, 1, _offset(walk, span.start), walk[0].stride if walk else 1)
+        return
+    at = max(reversed(range(len(walk))), key=lambda at: walk[at].size)
+    (size, stride), step = walk[at], walks.length(walk[at + 1 :])
+    with (
+        b.loop("outer", span.start // (size * step), ceil_div(span.end, size * step)) as outer,
+        b.loop("inner", 0, step) as inner,
+    ):
+        origin = b.let("origin", outer * size * step + inner)
+        first = b.let("along", maximum(ceil_div(span.start - origin, step), 0))
+        count = b.let(
+            "along_count", maximum(minimum(ceil_div(span.end - origin, step), size) - first, 0)
         )
-    else:
-        b.emit("dma_store", words=move.words, **operands)
+        offset = _offset(walk[:at], outer) + first * stride + _offset(walk[at + 1 :], inner)
+        yield _Stretch(origin + first * step - span.start, count, step, offset, stride)
 
 
-def _spread(b: Builder, move: Move, view: View, home: Spread) -> None:
-    first = b.let("pixel", move.row * view.width + move.column)
-    end = first + move.words
-    owners = ceil_div(minimum(end, view.height * view.width), home.pixels)
-    with b.loop("owner", first // home.pixels, owners) as owner:
-        begin = b.let("piece", maximum(first, owner * home.pixels))
-        plane = move.image * view.planes + move.channel
-        operands = _runs(move, "remote_stride", home.pixels) | {
-            "core": owner,
-            "sram": move.sram + (begin - first) * move.pitch,
-            "remote": base_of(move.role) + plane * home.pixels + begin % home.pixels,
-            "words": minimum(end, (owner + 1) * home.pixels) - begin,
-        }
-        if move.load:
-            b.emit("dma_get", pitch=move.pitch, **operands)
+@contextmanager
+def _pieces(
+    b: Builder, name: str, span: Span, size: int, whole: bool
+) -> Iterator[tuple[Expr, Span]]:
+    """The parts of a span in each block of `size`, with the block's number."""
+    if not size or whole:
+        yield span.start // size if size else 0, span
+        return
+    with b.loop(name, span.start // size, ceil_div(span.end, size)) as block:
+        begin = b.let(f"{name}_begin", maximum(span.start, block * size))
+        yield block, Span(begin, minimum(span.end, (block + 1) * size) - begin)
+
+
+def _runs(count: Expr, sram_stride: Expr, far_name: str, far_stride: Expr) -> dict[str, Expr]:
+    return {} if count == 1 else {"runs": count, "sram_stride": sram_stride, far_name: far_stride}
+
+
+def _dma(b: Builder, move: Move, **operands: Expr) -> None:
+    extras = {"before": move.before, "after": move.after, "chain": move.chain} if move.load else {}
+    b.emit("dma_load" if move.load else "dma_store", **operands, **extras)
+
+
+def _anyhow(b: Builder, move: Move, operand: Operand, base: Expr, port: Expr) -> None:
+    """In DRAM, behind one port, with any strides."""
+    image, channel, row, column = operand.access
+    base += operand.offset + _offset(image, move.image) + _offset(row, move.row)
+    move = move if len(channel) <= 1 and operand.has_plain_rows else replace(move, chain=0)
+    with (
+        _stretches(b, channel, move.channels) as planes,
+        _stretches(b, column, move.columns) as run,
+    ):
+        sram, pitch = (
+            move.sram + planes.skip * move.sram_stride + run.skip,
+            planes.step * move.sram_stride,
+        )
+        dram = base + planes.offset + run.offset
+        if run.step == run.stride == 1:
+            runs = _runs(planes.count, pitch, "dram_stride", planes.stride)
+            _dma(b, move, sram=sram, dram=dram, port=port, words=run.count, **runs)
+            return
+        runs = _runs(run.count, run.step, "dram_stride", run.stride)
+        if move.load and planes.stride == planes.step == len(column) == 1:
+            # A transposing load: each run is one column's channels.
+            _dma(
+                b,
+                move,
+                sram=sram,
+                dram=dram,
+                port=port,
+                words=planes.count,
+                pitch=max(pitch, 1),
+                **runs,
+            )
+            return
+        with b.loop("one_plane", 0, planes.count) as plane:
+            ends = {"sram": sram + plane * pitch, "dram": dram + plane * planes.stride}
+            _dma(b, move, **ends, port=port, words=1, **runs)
+
+
+def _striped_weights(b: Builder, move: Move, operand: Operand, base: Expr, ports: int) -> None:
+    stripes, move = operand.stripes, replace(move, chain=0)
+    with (
+        _pieces(b, "band", move.channels, stripes.planes, False) as (band, channels),
+        _pieces(b, "strip", move.columns, stripes.pixels, False) as (strip, columns),
+    ):
+        skip = (
+            (channels.start - move.channels.start) * move.sram_stride
+            + columns.start
+            - move.columns.start
+        )
+        part = replace(move, sram=move.sram + skip, channels=channels, columns=columns)
+        _anyhow(b, part, operand, base, (band + strip) % ports)
+
+
+def _by_pixels(
+    b: Builder, move: Move, operand: Operand, base: Expr, home: Spread | None, ports: int
+) -> None:
+    """A tensor whose runs of pixels lie with different cores, or behind different ports."""
+    image, channel, row, _ = operand.access
+    size = home.pixels if home else operand.stripes.pixels
+    if home:  # each core has shorter planes
+        image, channel = (
+            tuple(digit._replace(stride=digit.stride // operand.pixels * size) for digit in walk)
+            for walk in (image, channel)
+        )
+    whole = operand.rows_fit(size)
+    move = move if whole and len(channel) <= 1 else replace(move, chain=0)
+    start = b.let("row_pixel", operand.offset + _offset(row, move.row))
+    pixels = Span(start + move.columns.start, move.columns.length)
+    with (
+        _stretches(b, channel, move.channels) as planes,
+        _pieces(b, "owner", pixels, size, whole) as (owner, run),
+    ):
+        owner = start // size if whole else owner
+        sram = move.sram + planes.skip * move.sram_stride + run.start - pixels.start
+        plane, pitch = (
+            base + _offset(image, move.image) + planes.offset,
+            planes.step * move.sram_stride,
+        )
+        if home:
+            runs = _runs(planes.count, pitch, "remote_stride", planes.stride)
+            ends = {"core": owner, "sram": sram, "remote": plane + run.start % size}
+            with b.when(minimum(run.length, 1)):
+                b.emit("dma_get" if move.load else "dma_put", **ends, words=run.length, **runs)
         else:
-            b.emit("dma_put", **operands)
+            runs = _runs(planes.count, pitch, "dram_stride", planes.stride)
+
+            _dma(
+                b,
+                move,
+                sram=sram,
+                dram=plane + run.start,
+                port=owner % ports,
+                words=run.length,
+                **runs,
+            )
 
 
-def _local(b: Builder, move: Move, view: View, home: Local) -> None:
-    stride = widest(home.pixels)
+def _local(b: Builder, move: Move, operand: Operand, base: Expr, home: Local) -> None:
+    planes, stride = home.strides
     corners = [channels[0] * stride + pixels[0] for channels, pixels in home.boxes()]
-    plane = move.image * widest(home.channels) + move.channel
-    kept = base_of(move.role) + plane * stride + move.row * view.width + move.column
+    pixel = _offset(operand.access.row, move.row) + move.columns.start
+    kept = base + (move.image * planes + move.channels.start) * stride + pixel
     ends = [(move.sram, move.sram_stride), (kept - b.param(f"{move.role}_corner", corners), stride)]
     (to, to_stride), (source, source_stride) = ends if move.load else reversed(ends)
-    strides = {"sram_stride": to_stride, "source_stride": source_stride}
-    b.emit("copy", sram=to, source=source, words=move.words, runs=move.channels, **strides)
+    sizes = {"words": move.columns.length, "runs": move.channels.length}
+    b.emit(
+        "copy", sram=to, source=source, sram_stride=to_stride, source_stride=source_stride, **sizes
+    )
 
 
-def address(nest: Nest, homes: Homes, core: Core) -> Nest:
+def address(nest: Nest, places: Mapping[Role, Place], ports: int) -> Nest:
     def write(b: Builder, move: Move) -> None:
-        view = nest.work.view(move.role, core.psum_words)
-        match homes.of(move.role):
-            case Spread() as home:
-                _spread(b, move, view, home)
-            case Local() as home:
-                _local(b, move, view, home)
-            case None:
-                _dram(b, move, view, nest.work.layout == Layout.TRANSPOSED)
+        operand, home, base = places[move.role]
+        base = base_of(move.role) if base is None else base
+        if isinstance(home, Local):
+            _local(b, move, operand, base, home)
+        elif home or (operand.pixels and operand.stripes.pixels):
+            _by_pixels(b, move, operand, base, home, ports)
+        elif operand.stripes.planes:
+            _striped_weights(b, move, operand, base, ports)
+        else:
+            _anyhow(b, move, operand, base, operand.stripes.first)
 
     return expand(nest, Move, write)

@@ -9,9 +9,9 @@ from collections import defaultdict
 
 from compiler.ir.builder import Builder, expand
 from compiler.ir.nest import Nest, Shared, rewrite
-from compiler.ir.plans import PipelinePlan, cuts_of
-from compiler.ir.work import Role
-from compiler.nest_passes.tile_pipelined import boxes
+from compiler.ir.operator import Role
+from compiler.ir.plans import PipelinePlan, boxes, cuts_of
+from compiler.ir.work import Work
 from grammars.languages.expr import Expr, apply, less
 from grammars.languages.program import Block, Branch, Instruction, Statement
 from grammars.target.machine import Core
@@ -20,13 +20,12 @@ NOBODY = -1
 BUFFERS = 2  # a load overwrites what was loaded this many turns ago
 
 
-def _tree(nest: Nest, plan: PipelinePlan, role: Role, core: Core) -> dict[str, list[int]]:
+def sharing_tree(work: Work, plan: PipelinePlan, group: Role, core: Core) -> dict[str, list[int]]:
     """Each core's parent and children among the cores that need the same words."""
-    sharers = defaultdict(list)
-    for index, box in enumerate(boxes(cuts_of(nest.work, plan.slices, core))):
-        needs = (box.rows, box.columns) if role == Role.IFMAP else box.out_channels
-        sharers[box.groups, needs].append(index)
-    tree = {name: [NOBODY] * nest.cores for name in ("parent", "left", "right")}
+    sharers, axes = defaultdict(list), work.dividing_axes(group)
+    for index, box in enumerate(boxes(cuts_of(work, plan.slices, core))):
+        sharers[tuple(getattr(box, axis) for axis in axes)].append(index)
+    tree = {name: [NOBODY] * plan.cores for name in ("parent", "left", "right")}
     for members in sharers.values():
         for rank, member in enumerate(members[1:]):
             parent = members[rank // 2]
@@ -57,7 +56,7 @@ def forward(nest: Nest, plan: PipelinePlan, core: Core) -> Nest:
         if shared.role not in plan.forward:
             b.add(*shared.body)
             return
-        tree = _tree(nest, plan, shared.role, core)
+        tree = sharing_tree(nest.work, plan, shared.role, core)
         parent, *children = (b.param(f"{shared.role}_{name}", tree[name]) for name in tree)
         with b.when(apply(">=", shared.turn, BUFFERS)):
             tell("wait_signal", *children)

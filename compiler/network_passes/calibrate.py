@@ -1,14 +1,16 @@
 """Finding the range of every tensor on the mesh, by running the float model on samples."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from math import inf, prod
+from typing import NamedTuple
 
 import numpy as np
 
-from compiler.frontend.graph import Graph, attribute, operator
-from compiler.ir.layers import Network
+from compiler.frontend.graph import Graph
+from compiler.ir.geometry import Extent
+from compiler.ir.layers import Network, View
+from grammars.bundle import walks
 from grammars.bundle.arrays import as_inputs
 from grammars.bundle.manifest import Port
 from grammars.errors import InputError
@@ -16,28 +18,36 @@ from grammars.tooling.arrays import Array, Arrays
 
 MAX_SEEDED_SAMPLES = 16
 _SEEDED_MACS = 8 * 10**9  # large networks get fewer samples; their tensors hold many values each
+_DEVIATIONS = 3  # of a seeded input, within the range that an int8 file gives it
 
 log = logging.getLogger("cnnc")
 
 
-def seeded_input(ports: Sequence[Port], seed: int) -> dict[str, Array]:
+class Ranges(NamedTuple):
+    """Largest magnitudes."""
+
+    tensors: Mapping[str, float]  # of the model
+    channels: Mapping[str, Array]  # of the sums of each layer that has a scale for each channel
+
+
+def seeded_input(graph: Graph, seed: int) -> dict[str, Array]:
     """Floats are normal for an even seed and uniform in [0, 1) for an odd one, as images are."""
     rng, inputs = np.random.default_rng(seed), {}
-    for port in ports:
+    for port in graph.inputs:
         if port.dtype == "float32":
             draw = rng.random if seed % 2 else rng.standard_normal
-            inputs[port.name] = np.asarray(draw(port.shape, np.float32))
+            size = graph.ranges.get(port.name, _DEVIATIONS) / _DEVIATIONS
+            inputs[port.name] = np.asarray(draw(port.shape, np.float32) * np.float32(size))
         else:
-            inputs[port.name] = rng.integers(
-                256 if "int8" in port.dtype else 2, size=port.shape
-            ).astype(port.dtype)
+            highest = 256 if "int8" in port.dtype else 2
+            inputs[port.name] = rng.integers(highest, size=port.shape).astype(port.dtype)
     return inputs
 
 
 def seeded_samples(graph: Graph, network: Network) -> list[dict[str, Array]]:
-    work = sum(layer.geometry.macs + 100 * layer.geometry.output_words for layer in network.layers)
+    work = sum(layer.macs + 100 * layer.operator.geometry.output.words for layer in network.layers)
     count = min(max(_SEEDED_MACS // work, 2), MAX_SEEDED_SAMPLES)
-    return [seeded_input(graph.inputs, seed) for seed in range(count)]
+    return [seeded_input(graph, seed) for seed in range(count)]
 
 
 def split_samples(arrays: Arrays, ports: Sequence[Port]) -> list[dict[str, Array]]:
@@ -63,52 +73,39 @@ def split_samples(arrays: Arrays, ports: Sequence[Port]) -> list[dict[str, Array
     ]
 
 
-def calibrate(graph: Graph, network: Network, samples: Sequence[Arrays]) -> dict[str, Array]:
-    """The largest magnitude in each tensor; for each channel, where that has a scale of its own."""
-    wanted = [*network.shapes, *(layer.unclipped for layer in network.layers if layer.unclipped)]
-    probes = {name: network.copies.get(name, name) for name in wanted}
-    by_channel = {
-        layer.unclipped or layer.output: (layer.geometry.batch, layer.geometry.output_planes, -1)
-        for layer in network.layers
-        if layer.geometry.channel_scales
-    }
-    ranges = dict.fromkeys(probes.values(), np.zeros(1))
-    for values in graph.run(samples, ranges):
-        for name, value in values.items():
-            planes = value.reshape(by_channel.get(name, (1, 1, -1)))
-            largest = np.maximum(planes.max(axis=(0, 2)), -planes.min(axis=(0, 2)))
-            ranges[name] = np.maximum(ranges[name], np.where(np.isnan(largest), inf, largest))
-    if overflowing := [name for name, largest in ranges.items() if largest.max() == inf]:
+def _largest(values: Array, axes: tuple[int, ...] | None = None) -> Array:
+    largest = np.maximum(values.max(axes), -values.min(axes))
+    return np.where(np.isnan(largest), inf, largest)
+
+
+def _by_channel(value: Array, view: View, extent: Extent) -> Array:
+    """`view` says where the model's tensor lies in a layer's output."""
+    laid = np.empty(extent.words, np.float32)
+    window = walks.window(laid, view.offset, view.axes)
+    window[...] = value.reshape(window.shape)
+    return _largest(laid.reshape(extent), (0, 2, 3))
+
+
+def calibrate(
+    graph: Graph, network: Network, samples: Sequence[Arrays], trusted: bool = True
+) -> Ranges:
+    """Unless the samples are `trusted`, the ranges that an int8 file states count as well."""
+    sums = {layer: view for layer in network.layers if (view := layer.unclipped or layer.result)}
+    wanted = [*network.from_host, *(layer.bound.tensor for layer in network.layers)]
+    wanted += [view.tensor for view in sums.values()]
+    tensors = {name: 0.0 if trusted else graph.ranges.get(name, 0.0) for name in wanted if name}
+    channels = {layer.name: np.zeros(1) for layer in sums if layer.name in network.uneven}
+    for values in graph.run(samples, tensors):
+        tensors = {name: max(seen, float(_largest(values[name]))) for name, seen in tensors.items()}
+        for layer, view in sums.items():
+            if layer.name in channels:
+                seen = _by_channel(values[view.tensor], view, layer.operator.geometry.output)
+                channels[layer.name] = np.maximum(channels[layer.name], seen)
+    bounding = (layer.bound.tensor for layer in network.layers)
+    if overflowing := [
+        name for name in (*network.from_host, *bounding) if tensors.get(name) == inf
+    ]:
         log.warning(
             "the float model gives NaN or infinity in %r; results will be wrong", overflowing[0]
         )
-    return {name: ranges[probe] for name, probe in probes.items()}
-
-
-def _seeded_weights(graph: Graph, name: str, rng: np.random.Generator) -> Array:
-    """Values that keep the activations of a deep network near 1."""
-    shape = graph.constants[name].shape
-    reader = next(iter(graph.consumers[name]), None)
-    if graph.constants[name].dtype != np.float32:
-        return graph.constants[name]
-    op = operator(reader) if reader else ""
-    slot = list(reader.input).index(name) if reader and name in reader.input else 0
-    values = np.asarray(rng.random(shape, np.float32))
-    if (op, slot) in (("BatchNormalization", 1), ("BatchNormalization", 4)) or op in ("Mul", "Div"):
-        return np.asarray(values / 2 + 0.75)
-    if op == "Clip" or op.endswith("Linear") or values.size == 1:
-        return np.full(shape, {"Clip": 6.0 * (slot == 2)}.get(op, 0.05), np.float32)
-    by_column = op == "MatMul" or (reader and op == "Gemm" and not attribute(reader, "transB"))
-    fan_in = shape[0] if by_column and shape else prod(shape[1:])
-    values -= 0.5
-    values *= (20 / fan_in) ** 0.5 if len(shape) > 1 and slot == 1 and op != "Add" else 0.2
-    return values
-
-
-def with_seeded_weights(graph: Graph) -> Graph:
-    """The graph with made-up values for the weights that have no data."""
-    rng = np.random.default_rng(0)
-    seeded = {name: _seeded_weights(graph, name, rng) for name in sorted(graph.placeholders)}
-    return replace(
-        graph, constants={**graph.constants, **seeded}, placeholders=frozenset(), missing=()
-    )
+    return Ranges(tensors, channels)

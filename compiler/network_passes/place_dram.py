@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from math import prod
 
 from compiler.ir.layers import Host, Network
-from compiler.ir.plans import PaperPlan, Task, feature_maps
+from compiler.ir.operator import Role
+from compiler.ir.plans import PaperPlan, Task
+from compiler.network_passes.unfold import segments
 from grammars.errors import MappingError
 from grammars.languages.isa import SCALAR_MAX
 from grammars.target.machine import Core
@@ -13,9 +14,8 @@ from grammars.target.machine import Core
 
 @dataclass(frozen=True)
 class DramMap:
-    filters: Mapping[str, int]  # by task, as are the next two
-    biases: Mapping[str, int]
-    psums: Mapping[str, int]
+    constants: Mapping[tuple[str, Role], int]  # by layer and role
+    psums: Mapping[str, int]  # by task
     tensors: Mapping[str, int]
     image_words: int
     words: int
@@ -29,28 +29,30 @@ class _Block:
     address: int = 0
 
 
-def _lifetimes(network: Network, steps: Sequence[Task | Host]) -> dict[str, _Block]:
-    """A block for each tensor that owns memory, alive while any of its views is."""
-    uses: list[tuple[str, int]] = []
-    for at, step in enumerate(steps):
-        if isinstance(step, Host):
-            uses += [(name, at) for name in (*step.inputs, *step.outputs)]
-        else:
-            uses += [
-                (name, at)
-                for role, name in feature_maps(step.layers).items()
-                if not step.choice.homes.of(role)
-            ]
-    uses += [(name, -1) for name in network.inputs] + [
-        (name, len(steps)) for name in network.outputs
-    ]
+def _lifetimes(network: Network, tasks: Sequence[Task]) -> tuple[dict[str, _Block], dict[str, int]]:
+    """A block for each tensor in DRAM, and the time of each task.
+
+    A segment that runs in parts is one moment, since each of its steps recurs until its end.
+    """
+    times: dict[str, int] = {}
+    now, uses = 0, [(name, -1) for name in network.inputs]
+    inside: list[tuple[str, int]] = []
+    for segment in segments(network, tasks):
+        now += 1
+        if isinstance(segment, Host):
+            uses += [(name, now) for name in (*segment.inputs, *segment.outputs)]
+            continue
+        for task in segment:
+            times[task.name] = now = now + (task.entries == network.batch)
+            maps = task.feature_maps.items()
+            inside += [(name, now) for role, name in maps if not task.choice.home(role)]
+    uses += [(name, now + 1) for name in network.outputs]
+    inside += [(network.exposed[name].tensor, at) for name, at in uses if name in network.exposed]
     blocks: dict[str, _Block] = {}
-    for name, at in uses:
-        if name in network.shapes:
-            root = network.root(name)[0]
-            block = blocks.setdefault(root, _Block(prod(network.shapes[root]), at, at))
-            block.first, block.last = min(block.first, at), max(block.last, at)
-    return blocks
+    for name, at in inside:
+        block = blocks.setdefault(name, _Block(network.tensors[name].words, at, at))
+        block.first, block.last = min(block.first, at), max(block.last, at)
+    return blocks, times
 
 
 def _pack(blocks: Sequence[_Block], start: int) -> None:
@@ -68,32 +70,23 @@ def _pack(blocks: Sequence[_Block], start: int) -> None:
         placed.append(block)
 
 
-def place_dram(network: Network, steps: Sequence[Task | Host], core: Core) -> DramMap:
-    filters, biases, spills, end = {}, {}, {}, 0
-    for at, task in enumerate(steps):
-        if isinstance(task, Task) and (geometry := task.layers[0].geometry).kind.has_weights:
-            filters[task.name], biases[task.name] = end, end + geometry.weight_words
-            end += geometry.parameter_words
-            plan = task.choice.plan
-            if isinstance(plan, PaperPlan) and plan.tile.in_channels < geometry.in_channels:
-                spills[task.name] = _Block(geometry.output_words * core.psum_words, at, at)
-    blocks = _lifetimes(network, steps)
+def place_dram(network: Network, tasks: Sequence[Task], core: Core) -> DramMap:
+    constants, end = {}, 0
+    for layer in network.layers:
+        for role, use in layer.uses.items():
+            if not use.tensor:
+                constants[layer.name, role], end = end, end + use.words
+    blocks, times = _lifetimes(network, tasks)
+    spills = {
+        task.name: _Block(work.output.words * core.psum_words, times[task.name], times[task.name])
+        for task in tasks
+        if isinstance(plan := task.choice.plan, PaperPlan)
+        and plan.tile.in_channels < (work := task.choice.work).geometry.in_channels
+    }
     everything = [*blocks.values(), *spills.values()]
     _pack(everything, end)
     words = max(block.address + block.words for block in everything)
     if words > SCALAR_MAX:
         raise MappingError(f"the model needs {words} words of DRAM, past the limit of {SCALAR_MAX}")
-    roots = {name: network.root(name) for name in network.shapes}
-    tensors = {
-        name: blocks[root].address + offset
-        for name, (root, offset) in roots.items()
-        if root in blocks
-    }
-    return DramMap(
-        filters,
-        biases,
-        {name: block.address for name, block in spills.items()},
-        tensors,
-        end,
-        words,
-    )
+    psums, tensors = ({name: each.address for name, each in d.items()} for d in (spills, blocks))
+    return DramMap(constants, psums, tensors, end, words)

@@ -3,8 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from compiler.ir.layers import Shape
-from compiler.ir.plans import ALIGNMENT, Task, feature_maps, footprint
+from compiler.ir.layers import Layer, Network
+from compiler.ir.operator import IFMAP, OFMAP, Role
+from compiler.ir.plans import ALIGNMENT, Choice, Task, aligned, footprint
+from compiler.nest_passes.tiling.slice import early_words
+from grammars.target.machine import Core
 
 _MOST_TRIES = 20_000
 
@@ -17,6 +20,7 @@ class SramMap:
 
     tensors: Mapping[str, Range]
     lives: Mapping[str, range]  # the tasks during which each tensor is there
+    early: Sequence[Mapping[str, int]]  # where each task finds its first weights
     buffers: Sequence[int]  # where each task's begin
 
 
@@ -29,19 +33,55 @@ class Fragmented(Exception):
 
 @dataclass(frozen=True)
 class _Resident:
-    name: str
     words: int
     steps: range
 
 
-def _residents(tasks: Sequence[Task], shapes: Mapping[str, Shape]) -> list[_Resident]:
-    found: dict[str, _Resident] = {}
+def held_words(task: Task, role: Role, network: Network) -> int:
+    """What one of a task's feature maps takes of each core's SRAM."""
+    extent = network.tensors[task.feature_maps[role]]
+    part = extent._replace(images=extent.images * task.entries // network.batch)
+    return footprint(task.choice.home(role), part)
+
+
+def overwritten(
+    layers: Sequence[Layer], choice: Choice, last_readers: Mapping[str, Layer]
+) -> Role | None:
+    """The input whose place the output takes: each tile of it is dead once it has been loaded."""
+    work = choice.work
+    output, regions = work.by_role[OFMAP], work.regions(work.traced)
+    tensors = [layers[each.stage].uses[each.layer_role].tensor for each in work.operands]
+    for operand, tensor in zip(work.operands, tensors, strict=True):
+        alike = operand[4:] == output[4:] and regions[operand.role] == regions[OFMAP]
+        stays = operand.whole and choice.home(operand.role) and operand.role != OFMAP
+        if alike and stays and choice.home(operand.role) == choice.home(OFMAP):
+            in_time = operand.role != IFMAP or len(work.stages) == 1
+            if in_time and tensors.count(tensor) == 1 and last_readers[tensor] in layers:
+                return operand.role
+    return None
+
+
+def _residents(
+    tasks: Sequence[Task], network: Network, core: Core
+) -> tuple[dict[object, _Resident], dict[str, range], dict[str, str]]:
+    """What needs a place, each tensor's own life, and the tensor whose place it has."""
+    found: dict[object, _Resident] = {}
+    lives: dict[str, range] = {}
+    hosts: dict[str, str] = {}
     for step, task in enumerate(tasks):
-        for role, name in feature_maps(task.layers).items():
-            if home := task.choice.homes.of(role):
-                first = found[name].steps.start if name in found else step
-                found[name] = _Resident(name, footprint(home, shapes[name]), range(first, step + 1))
-    return list(found.values())
+        maps = task.feature_maps
+        if role := overwritten(task.layers, task.choice, network.last_readers):
+            hosts[maps[OFMAP]] = hosts[maps[role]]
+        for role, name in maps.items():
+            if task.choice.home(role):
+                host = hosts.setdefault(name, name)
+                lives[name] = range(lives.get(name, range(step, step)).start, step + 1)
+                found[host] = _Resident(
+                    held_words(task, role, network), range(lives[host].start, step + 1)
+                )
+        for name, words in early_words(task.choice, core).items():
+            found[step, name] = _Resident(aligned(words), range(step - 1, step + 1))
+    return dict(sorted(found.items(), key=lambda item: item[1].steps.start)), lives, hosts
 
 
 def _gaps(taken: Sequence[Range], size: int) -> Iterator[Range]:
@@ -53,16 +93,19 @@ def _gaps(taken: Sequence[Range], size: int) -> Iterator[Range]:
 
 
 def place_sram(
-    tasks: Sequence[Task], needs: Sequence[int], shapes: Mapping[str, Shape], size: int
+    tasks: Sequence[Task], needs: Sequence[int], network: Network, core: Core
 ) -> SramMap:
     """Each tensor goes at one end of a gap, backtracking until every step's buffers fit too."""
-    residents = _residents(tasks, shapes)
+    by_name, lives, hosts = _residents(tasks, network, core)
+    residents, size = list(by_name.values()), core.sram_words
+    present: list[list[int]] = [[] for _ in tasks]
+    for number, resident in enumerate(residents):
+        for step in resident.steps:
+            present[step].append(number)
     placed: list[Range] = []
 
     def taken(step: int) -> list[Range]:
-        return [
-            where for tensor, where in zip(residents, placed, strict=False) if step in tensor.steps
-        ]
+        return [placed[number] for number in present[step] if number < len(placed)]
 
     def room(step: int) -> int | None:
         return next(
@@ -84,14 +127,15 @@ def place_sram(
 
     pending: list[Iterator[Range]] = []
     furthest = 0
-    for _ in range(_MOST_TRIES):
+    for _ in range(_MOST_TRIES + len(residents)):
         if len(placed) == len(residents):
-            tensors = {tensor.name: where for tensor, where in zip(residents, placed, strict=True)}
-            return SramMap(
-                tensors,
-                {tensor.name: tensor.steps for tensor in residents},
-                [room(step) or 0 for step in range(len(tasks))],
-            )
+            where = dict(zip(by_name, placed, strict=True))
+            early = [
+                {name: where[step, name][0] for name in early_words(task.choice, core)}
+                for step, task in enumerate(tasks)
+            ]
+            tensors = {name: where[host] for name, host in hosts.items()}
+            return SramMap(tensors, lives, early, [room(step) or 0 for step in range(len(tasks))])
         tensor = residents[len(placed)]
         if len(pending) == len(placed):
             pending.append(spots(tensor))

@@ -1,172 +1,183 @@
-"""Chooses a power-of-two scale for every tensor, and the shifts that follow from the scales."""
+"""Chooses a power-of-two scale for every plane of every tensor, and each layer's numerics.
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
-from math import floor, isfinite, log2
+The planes of a tensor share one scale, unless it joins parts whose ranges lie far apart. Those
+keep their own scales as far as the layers that read them can cope, or until the host does.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 
-from compiler.ir.layers import Host, Kind, Layer, Network, Weights
+from compiler.ir.geometry import Access, Extent
+from compiler.ir.layers import Layer, Network, Use
+from compiler.ir.numerics import MAX_FRACTION_BITS, Given, Numerics, fraction_bits
+from compiler.ir.operator import IFMAP, OFMAP
+from compiler.network_passes.calibrate import Ranges
+from grammars.bundle import walks
 from grammars.bundle.words import to_words
-from grammars.languages.isa import SHIFT_MAX, SHIFT_MIN, WORD_MAX, WORD_MIN
+from grammars.languages.isa import WORD_MAX, WORD_MIN
 from grammars.target.machine import Core
-from grammars.tooling.arrays import Array, distinct
+from grammars.tooling.arrays import Array
 
 HEADROOM = 2  # a tensor may exceed its calibrated range by this much, at the least
-SUM_HEADROOM = 4  # and a sum on its way to the result by this much
-_WORD_TO_ACCUMULATOR_BITS = 16
-_ADD_GUARD_BITS = 14
-_MAX_FRACTION_BITS = 100
-_UNEVEN, _MOST_CHANNEL_BITS = 32, 24
-
-
-@dataclass(frozen=True)
-class Numerics:
-    """A layer's fixed-point settings. The shifts and bounds are parameters of its program."""
-
-    weight_bits: int = 0
-    bias_bits: int = 0
-    bias_shift: int = 0  # left, into the accumulator
-    psum_shift: int = 0  # right when stored, left when loaded
-    a_shift: int = 0  # left, for the two terms of an add
-    b_shift: int = 0
-    shift: int = 0  # right, out of the accumulator
-    low: int = WORD_MIN
-    high: int = WORD_MAX
-    channel_bits: tuple[int, ...] = ()  # more fraction bits for each channel's weights and bias
-    channel_shift: int = 0  # with those, the shift of each channel, in place of `shift`
+_FAR_APART = 3  # bits
 
 
 @dataclass(frozen=True)
 class Scales:
-    fraction_bits: Mapping[str, int]  # by tensor
+    plane_bits: Mapping[str, Array]  # the fraction bits of each plane, by tensor
     numerics: Mapping[str, Numerics]  # by layer
 
-
-def _fraction_bits(largest: float) -> int:
-    """The most that leave `largest` within a word."""
-    if not isfinite(largest):
-        return -_MAX_FRACTION_BITS
-    bits = floor(log2(WORD_MAX / largest)) if largest > 0 else _MAX_FRACTION_BITS
-    return min(max(bits, -_MAX_FRACTION_BITS), _MAX_FRACTION_BITS)
+    @property
+    def fraction_bits(self) -> dict[str, int]:
+        return {name: int(bits.min()) for name, bits in self.plane_bits.items()}
 
 
-def _shift(bits: int) -> int:
-    """Further than the hardware shifts, every result is zero or saturated anyway."""
-    return min(max(bits, SHIFT_MIN), SHIFT_MAX)
+class _NeedsOneScale(Exception):
+    def __init__(self, tensor: str) -> None:
+        self.tensor = tensor
 
 
-def _largest_weights(weights: Weights) -> Array:
-    """For each output plane."""
-    filters = distinct(weights.filters)
-    largest = np.maximum(filters.max(axis=(1, 2, 3)), -filters.min(axis=(1, 2, 3)))
-    return np.asarray(largest * np.abs(weights.scale))
+def planes_touched(use: Use, extent: Extent) -> Array:
+    within = [[digit for digit in walk if digit.stride % extent.image_words] for walk in use.access]
+    offsets = walks.offsets(tuple(digit for walk in within for digit in walk)) + use.offset
+    return np.unique(offsets // extent.pixels % extent.planes)
 
 
-def uneven_layers(network: Network) -> set[str]:
-    """Those in which a few channels' weights would leave the others too few bits."""
-    largest = {
-        layer.name: _largest_weights(layer.weights) for layer in network.layers if layer.weights
-    }
-    live = {name: values[values > 0] for name, values in largest.items() if values.any()}
-    return {name for name, values in live.items() if values.max() > _UNEVEN * np.median(values)}
+def _plane_of_each_channel(use: Use, extent: Extent) -> Array | None:
+    """None if some channel has words in several planes."""
+    image, channel, *pixel = use.access
+    planes, starts = np.divmod(use.offset + walks.offsets(channel), extent.pixels)
+    within = tuple(digit for digit in image if digit.stride % extent.image_words)
+    low, high = walks.reach((within, *pixel))
+    apart = starts.min() + low >= 0 and starts.max() + high < extent.pixels
+    return np.asarray(planes % extent.planes) if apart else None
 
 
-def with_channel_scales(network: Network, names: Collection[str]) -> Network:
-    def mark(step: Layer | Host) -> Layer | Host:
-        if isinstance(step, Layer) and step.name in names:
-            return replace(step, geometry=replace(step.geometry, channel_scales=True))
-        return step
+class _Quantiser:
+    def __init__(self, network: Network, ranges: Ranges, core: Core) -> None:
+        self.network, self.ranges, self.core = network, ranges, core
+        self.writers: dict[str, list[tuple[Use, int]]] = defaultdict(list)  # with their own bits
+        for name in network.from_host:
+            tensor, offset, axes = network.exposed[name]
+            use = Use(tensor, offset, Access(column=tuple(d for walk in axes for d in walk)))
+            self.writers[tensor].append(
+                (use, fraction_bits(HEADROOM * (ranges.tensors[name] or 1)))
+            )
+        for layer in network.layers:
+            bits = fraction_bits(HEADROOM * (self._largest(layer) or 1))
+            self.writers[layer.output].append((layer.uses[OFMAP], bits))
+        self.caps: dict[str, int] = defaultdict(lambda: MAX_FRACTION_BITS)
+        for layer in network.layers:
+            self._leave_room(layer)
+        self.uniform: set[str] = set()
 
-    return replace(network, steps=tuple(map(mark, network.steps)))
+    def _largest(self, layer: Layer) -> float:
+        """A result that the samples left at zero gets the range that it had before its activation."""
+        tensor, factor, least = layer.bound
+        seen = self.ranges.tensors.get(tensor, 0.0)
+        before = self.ranges.tensors[layer.unclipped.tensor] if layer.unclipped else 0.0
+        return max(factor * (seen or before), least)
 
+    def _sums(self, layer: Layer) -> Array:
+        before = self.ranges.tensors[layer.unclipped.tensor] if layer.unclipped else 0.0
+        return self.ranges.channels.get(layer.name, np.array([max(before, self._largest(layer))]))
 
-def _weight_bits(largest_weight: float, largest_sum: float, in_bits: int) -> int:
-    """The most that fit a word, and that leave the accumulator room."""
-    room = _fraction_bits(SUM_HEADROOM * largest_sum) + _WORD_TO_ACCUMULATOR_BITS - in_bits
-    return min(_fraction_bits(largest_weight), room)
+    def _shared_bits(self, tensor: str) -> int:
+        return min(self.caps[tensor], *(bits for _, bits in self.writers[tensor]))
 
+    def _leave_room(self, layer: Layer) -> None:
+        """Coarsen the inputs of a layer whose accumulators would overflow, finest first."""
+        limit = layer.operator.most_input_bits(float(self._sums(layer).max()))
+        for name in layer.inputs if limit is not None else ():
+            self.caps[name] = self._shared_bits(name)
+        while (
+            limit is not None
+            and layer.inputs
+            and sum(self.caps[name] for name in layer.inputs) > limit
+        ):
+            self.caps[max(layer.inputs, key=self.caps.__getitem__)] -= 1
 
-def _channel_bits(weights: Weights, in_bits: int, sum_ranges: Array) -> Array:
-    """How many more fraction bits each channel's weights can take than the tightest one's."""
-    largest, sums = _largest_weights(weights), sum_ranges + np.abs(weights.bias)
-    # Samples may barely stir a channel, so expect at least its weights' share of the largest sum.
-    sums = np.maximum(sums, np.nan_to_num(sums.max()) * largest / largest.max())
-    bits = np.array([_weight_bits(*pair, in_bits) for pair in zip(largest, sums, strict=True)])
-    return np.asarray((bits - bits.min()).clip(max=_MOST_CHANNEL_BITS))
+    def _first_bits(self, tensor: str) -> Array:
+        extent, shared = self.network.tensors[tensor], self._shared_bits(tensor)
+        bits, owners = np.full(extent.planes, shared), np.zeros(extent.planes)
+        far = [
+            (use, own)
+            for use, own in self.writers[tensor]
+            if min(own, self.caps[tensor]) > shared + _FAR_APART
+        ]
+        if not far or tensor in self.uniform:
+            return bits
+        for use, _ in self.writers[tensor]:
+            owners[planes_touched(use, extent)] += 1
+        for use, own in far:
+            planes = planes_touched(use, extent)
+            bits[planes] = own if (owners[planes] == 1).all() else shared
+        return bits
 
+    def _seen_by(self, use: Use, bits: Mapping[str, Array]) -> Array:
+        """The fraction bits of an operand: one number, or one for each of its channels."""
+        planes, extent = bits[use.tensor], self.network.tensors[use.tensor]
+        if planes.min() == planes.max():
+            return planes[:1]
+        if np.ptp(touched := planes[planes_touched(use, extent)]) == 0:
+            return np.asarray(touched[:1])
+        if (each := _plane_of_each_channel(use, extent)) is None:
+            raise _NeedsOneScale(use.tensor)
+        return np.asarray(planes[each])
 
-def _filter_numerics(weights: Weights, in_bits: int, sum_ranges: Array, core: Core) -> Numerics:
-    largest_sum = (sum_ranges + np.abs(weights.bias)).max()
-    weight_bits = _weight_bits(_largest_weights(weights).max(), largest_sum, in_bits)
-    sum_bits = in_bits + weight_bits
-    psum_bits = _fraction_bits(SUM_HEADROOM * largest_sum)
-    bias_bits = min(_fraction_bits(np.abs(weights.bias).max()), sum_bits)
-    psum_shift = max(sum_bits - psum_bits, 0) if core.psum_words == 1 else 0
-    return Numerics(weight_bits, bias_bits, _shift(sum_bits - bias_bits), psum_shift)
+    def _pass_on(self, layer: Layer, channel_bits: Array, bits: Mapping[str, Array]) -> None:
+        """Give each channel of a layer's output the scale of that channel of its input."""
+        planes = _plane_of_each_channel(layer.uses[OFMAP], self.network.tensors[layer.output])
+        unscaled_bounds = layer.low in (-inf, 0) and layer.high == inf
+        sole = len(self.writers[layer.output]) == 1 and layer.output not in self.uniform
+        fits = planes is not None and len(set(planes.tolist())) == len(planes)
+        if not (layer.operator.traits.keeps_scales and unscaled_bounds and sole and fits):
+            raise _NeedsOneScale(layer.uses[IFMAP].tensor)
+        bits[layer.output][planes] = channel_bits
 
-
-def _numerics(
-    layer: Layer, bits: Mapping[str, int], ranges: Mapping[str, Array], core: Core
-) -> Numerics:
-    sum_bits, numerics = bits[layer.inputs[0]], Numerics()
-    if layer.weights:
-        weights, sums = layer.weights, ranges[layer.unclipped or layer.output]
+    def _numerics(self, layer: Layer, bits: Mapping[str, Array]) -> Numerics:
+        seen = {role: self._seen_by(use, bits) for role, use in layer.uses.items() if use.tensor}
         extra = np.zeros(0, np.int64)
-        if layer.geometry.channel_scales:
-            extra = _channel_bits(weights, sum_bits, sums)
-            weights, sums = weights.then(2.0**extra, np.zeros(1)), sums * 2.0**extra
-        numerics = _filter_numerics(weights, sum_bits, sums, core)
-        numerics = replace(numerics, channel_bits=tuple(extra.tolist()))
-        sum_bits += numerics.weight_bits
-    elif layer.geometry.kind == Kind.ADD:
-        a_bits, b_bits = (bits[name] for name in layer.inputs)
-        sum_bits = min(a_bits, b_bits) + _ADD_GUARD_BITS
-        numerics = Numerics(a_shift=_shift(sum_bits - a_bits), b_shift=_shift(sum_bits - b_bits))
-    bounds, _ = to_words(np.array([layer.low, layer.high]), bits[layer.output])
-    shift = _shift(sum_bits - bits[layer.output])
-    numerics = replace(numerics, low=int(bounds[0]), high=int(bounds[1]))
-    return (
-        replace(numerics, channel_shift=shift)
-        if numerics.channel_bits
-        else replace(numerics, shift=shift)
-    )
+        for role, each in seen.items():
+            if len(each) > 1 and role != IFMAP:
+                raise _NeedsOneScale(layer.uses[role].tensor)
+        if len(seen.get(IFMAP, ())) > 1 and layer.operator.traits.absorbs_scales:
+            extra = seen[IFMAP] - seen[IFMAP].min()
+        elif len(seen.get(IFMAP, ())) > 1:
+            self._pass_on(layer, seen[IFMAP], bits)
+            seen[OFMAP] = seen[IFMAP]
+        least = {role: int(each.min()) for role, each in seen.items()}
+        own = layer.operator.numerics(
+            Given(least, extra, layer.values, self._sums(layer), self.core)
+        )
+        low, high = to_words(np.array([layer.low, layer.high]), least[OFMAP])[0].tolist()
+        return {**own, "low": max(low, own.get("low", WORD_MIN)), "high": high}
+
+    def scales(self) -> Scales:
+        while True:
+            bits = {name: self._first_bits(name) for name in self.network.tensors}
+            try:
+                return Scales(
+                    bits, {each.name: self._numerics(each, bits) for each in self.network.layers}
+                )
+            except _NeedsOneScale as refusal:
+                self.uniform.add(refusal.tensor)
 
 
-def quantise(network: Network, ranges: Mapping[str, Array], core: Core) -> Scales:
-    """`ranges` holds the largest magnitude seen in each channel of each tensor."""
-    # A tensor that the samples left at zero gets the range that it had before its activation.
-    before = {layer.output: layer.unclipped for layer in network.layers if layer.unclipped}
-    largest: dict[str, float] = {}
-    for name in network.shapes:
-        root = network.root(name)[0]
-        seen = ranges[name].max() or ranges[before.get(name, name)].max()
-        largest[root] = max(largest.get(root, 0.0), seen)
-    bits = {
-        n: _fraction_bits(HEADROOM * (largest[network.root(n)[0]] or 1)) for n in network.shapes
-    }
-    return Scales(
-        bits, {layer.name: _numerics(layer, bits, ranges, core) for layer in network.layers}
-    )
+def quantise(network: Network, ranges: Ranges, core: Core) -> Scales:
+    return _Quantiser(network, ranges, core).scales()
 
 
 def unscaled(network: Network) -> Scales:
     """For a model without weight data, whose programs can be timed but not run."""
-    return Scales(
-        dict.fromkeys(network.shapes, 0), {layer.name: Numerics() for layer in network.layers}
-    )
 
+    def harmless(layer: Layer) -> Numerics:
+        ones = dict.fromkeys((*layer.operator.settings, "psum_shift"), 1)
+        return ones | {"low": WORD_MIN, "high": WORD_MAX}
 
-def weight_words(weights: Weights, numerics: Numerics) -> tuple[Array, Array]:
-    """The filters, and a row for each channel with its bias and any shift of its own, as words."""
-    extra = np.array(numerics.channel_bits or (0,))
-    weights = weights.then(2.0**extra, np.zeros(1))
-    scale = np.ldexp(weights.scale, numerics.weight_bits).astype(np.float32)[:, None, None, None]
-    filters = np.empty(weights.filters.shape, np.int16)
-    step = max(1, (1 << 18) // filters[0].size)  # a few planes at a time stay in the CPU's cache
-    for planes in (slice(at, at + step) for at in range(0, len(filters), step)):
-        filters[planes] = np.rint(weights.filters[planes] * scale[planes]).clip(WORD_MIN, WORD_MAX)
-    columns = [to_words(weights.bias, numerics.bias_bits)[0]]
-    if numerics.channel_bits:
-        columns.append((numerics.channel_shift + extra).clip(SHIFT_MIN, SHIFT_MAX).astype(np.int16))
-    return filters, np.column_stack(columns)
+    bits = {name: np.zeros(extent.planes, np.int64) for name, extent in network.tensors.items()}
+    return Scales(bits, {layer.name: harmless(layer) for layer in network.layers})

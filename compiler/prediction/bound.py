@@ -1,10 +1,13 @@
-"""The time below which no mapping of a step can go."""
+"""The words that must cross the DRAM ports: for a step as it is mapped, and for the network."""
 
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, prod
 
+from compiler.ir.layers import Layer, Network, View
+from compiler.ir.operator import IFMAP, OFMAP, Role
 from compiler.ir.plans import Task
-from compiler.ir.work import Role
+from grammars.bundle.manifest import Unavoidable
+from grammars.bundle.walks import Walk
 from grammars.target.machine import Target
 
 
@@ -19,18 +22,52 @@ class Bound:
         return max(self.mac_cycles, self.dram_cycles)
 
 
+def _distinct(*walks: Walk) -> int:
+    return prod(size for walk in walks for size, stride in walk if stride)
+
+
+def _needed(layer: Layer, role: Role) -> int:
+    """The words of an operand that the layer cannot do without."""
+    image, channel, row, column = layer.uses[role].access
+    geometry = layer.operator.geometry
+    height, width = _distinct(row), _distinct(column)
+    if role == IFMAP:
+        height, width = (
+            min(height, geometry.rows.elements_read),
+            min(width, geometry.columns.elements_read),
+        )
+    return _distinct(image, channel) * height * width
+
+
 def lower_bound(task: Task, target: Target) -> Bound:
-    geometry = task.layers[0].geometry
-    work = task.choice.work
-    homes = task.choice.homes
-    pixels_read = geometry.rows.elements_read * geometry.columns.elements_read
-    maps = {
-        Role.IFMAP: geometry.batch * geometry.input_planes * pixels_read,
-        Role.RESIDUAL: geometry.output_words * work.has_residual,
-        Role.OFMAP: task.layers[-1].geometry.output_words,
-    }
-    words = geometry.parameter_words
-    words += sum(size for role, size in maps.items() if homes.of(role) is None)
-    return Bound(
-        ceil(geometry.macs / target.mac_units), words, ceil(words / target.dram_words_per_cycle)
+    """Weights that the step before loads for it are that step's, and count for neither."""
+    choice = task.choice
+    operands = (each for each in choice.work.operands if not choice.home(each.role))
+    own = (each for each in operands if not (choice.preloaded and each.is_weights))
+    words = sum(_needed(task.layers[each.stage], each.layer_role) for each in own)
+    macs = sum(layer.macs for layer in task.layers)
+    return Bound(ceil(macs / target.mac_units), words, ceil(words / target.dram_words_per_cycle))
+
+
+def unavoidable_words(network: Network) -> Unavoidable:
+    """What the host gives the mesh, and takes from it, counts as inputs and outputs."""
+    uses = [
+        (layer, role, use.tensor) for layer in network.layers for role, use in layer.uses.items()
+    ]
+    most_read, given, taken = (dict.fromkeys(network.public, 0) for _ in range(3))
+    for layer, role, tensor in uses:
+        if tensor in most_read and role != OFMAP:
+            most_read[tensor] = max(most_read[tensor], _needed(layer, role))
+    views: list[tuple[bool, View]] = [
+        (name in network.from_host, view) for name, view in network.exposed.items()
+    ]
+    for from_host, (tensor, _, axes) in views:
+        given[tensor] += _distinct(*axes) * from_host
+        taken[tensor] = max(taken[tensor], _distinct(*axes) * (not from_host))
+    return Unavoidable(
+        weights=sum(
+            use.words for layer in network.layers for use in layer.uses.values() if not use.tensor
+        ),
+        inputs=sum(min(given[name], most_read[name]) for name in given),
+        outputs=sum(max(taken[name] - given[name], 0) for name in given),
     )

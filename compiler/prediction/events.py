@@ -3,14 +3,15 @@
 Every pass of a loop, on every core, is evaluated at once as an array.
 """
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from compiler.ir.nest import Compute, Nest
-from compiler.prediction.compute import ComputeCost, compute_cost
+from compiler.ir.operator import ComputeCost
+from compiler.ir.sizes import Patch, Region, Size, Span
 from compiler.prediction.queues import DRAM, Action
 from grammars.errors import MappingError
 from grammars.languages.expr import OPERATORS, Binary, Expr, Var
@@ -20,7 +21,7 @@ from grammars.tooling.arrays import Array
 
 MAX_PASSES = 20_000_000
 
-_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+_OPERATORS: dict[str, Callable[[Size, Size], Size]] = {
     **OPERATORS,
     "min": np.minimum,
     "max": np.maximum,
@@ -39,6 +40,7 @@ OWNER, ACTION, AMOUNT, PEER = range(4)  # the rows of an array of events
 class Unrolled:
     events: Array  # in order for each core; OWNER is the core
     compute: ComputeCost  # totals, without the DMANIs' accesses to SRAM
+    dram_words: Mapping[str, int]  # by the parameter that holds the address
 
 
 def spread(counts: Array) -> tuple[Array, Array]:
@@ -50,12 +52,12 @@ def spread(counts: Array) -> tuple[Array, Array]:
 class _Frame:
     """The variables in `size` passes. A variable is computed only if it is needed."""
 
-    def __init__(self, size: int, parent: "_Frame | None" = None, origins: Any = None) -> None:
+    def __init__(self, size: int, parent: "_Frame | None" = None, origins: Size = None) -> None:
         self.size, self._parent, self._origins = size, parent, origins
-        self.values: dict[str, Any] = {}
+        self.values: dict[str, Size] = {}
         self.lets: dict[str, Expr] = {}
 
-    def _lookup(self, name: str) -> Any:
+    def _lookup(self, name: str) -> Size:
         if name not in self.values:
             if name in self.lets:
                 self.values[name] = self.value(self.lets[name])
@@ -65,7 +67,7 @@ class _Frame:
                 self.values[name] = outer[self._origins] if outer.ndim else outer
         return self.values[name]
 
-    def value(self, expr: Expr) -> Any:
+    def value(self, expr: Expr) -> Size:
         if isinstance(expr, Binary):
             result = _OPERATORS[expr.op](self.value(expr.left), self.value(expr.right))
             return result.astype(np.int64) if result.dtype == bool else result
@@ -82,14 +84,33 @@ class _Frame:
         return frame
 
 
+def first_term(expr: Expr) -> Expr:
+    while isinstance(expr, Binary) and expr.op in "+-":
+        expr = expr.left
+    return expr
+
+
+def _evaluated(tile: Compute, frame: _Frame) -> Patch:
+    """Where a regular operator's patch starts makes no difference to its cost."""
+    out, inner, _, first, last = tile.patch
+    placed = not tile.operator.traits.regular
+
+    def span(symbolic: Span) -> Span:
+        return Span(frame.value(symbolic.start) if placed else 0, frame.value(symbolic.length))
+
+    region = Region(0, *map(span, out[1:]))
+    return Patch(region, span(inner), 0, frame.value(first), frame.value(last))
+
+
 class _Unroller:
     def __init__(self, core: Core) -> None:
         self.core = core
         self.totals = np.zeros(len(ComputeCost._fields), np.int64)
+        self.dram_words: Counter[str] = Counter()
 
     @staticmethod
     def _events(
-        frame: _Frame, action: Any, amount: Any, peer: Any = DRAM, always: bool = False
+        frame: _Frame, action: Size, amount: Size, peer: Size = DRAM, always: bool = False
     ) -> Array:
         events = np.empty((4, frame.size), np.int64)
         events[OWNER], events[ACTION] = np.arange(frame.size), action
@@ -101,7 +122,7 @@ class _Unroller:
         return self._events(frame, Action.COMPUTE, cost.cycles)
 
     def _instruction(self, frame: _Frame, instruction: Instruction) -> Array:
-        def operand(name: str, default: int = 0) -> Any:
+        def operand(name: str, default: int = 0) -> Size:
             return frame.value(instruction.operands.get(name, default))
 
         name = instruction.name
@@ -110,9 +131,17 @@ class _Unroller:
                 frame, Action[name.upper()], operand("pending"), operand("core"), True
             )
         words = (operand("before") + operand("words") + operand("after")) * operand("runs")
+        if "dram" in instruction.operands:
+            base = first_term(instruction.operands["dram"])
+            self.dram_words[str(base)] += int(np.broadcast_to(words, frame.size).sum())
         if name in _TRANSFERS:
             action = np.where(operand("chain"), _CHAINED, _TRANSFERS[name])
-            return self._events(frame, action, words, operand("core", DRAM))
+            return self._events(
+                frame,
+                action,
+                words,
+                operand("core") if "core" in instruction.operands else DRAM - operand("port"),
+            )
         loads = words * (name == "copy")
         cycles = -(-(words + loads) // self.core.sram_words_per_cycle)
         return self._spend(frame, ComputeCost(cycles, 0, 0, loads, words))
@@ -151,8 +180,7 @@ class _Unroller:
                 case Instruction():
                     parts.append(self._instruction(frame, statement))
                 case Compute() as op:
-                    sizes = (op.channels, op.rows, op.width, op.in_channels, op.first, op.last)
-                    cost = compute_cost(op.geometry, op.layout, self.core, *map(frame.value, sizes))
+                    cost = op.operator.cost(_evaluated(op, frame), self.core)
                     parts.append(self._spend(frame, cost))
         if len(parts) <= 2:
             return parts[-1]
@@ -171,6 +199,7 @@ def _join_chains(events: Array) -> Array:
 
 def unroll(nest: Nest, core: Core) -> Unrolled:
     frame, unroller = _Frame(nest.cores), _Unroller(core)
-    frame.values = {name: np.array(values) for name, values in nest.per_core.items()}
+    frame.values = {name: np.array(nest.values(name)) for name in nest.per_core}
+    frame.values["probe"] = np.int64(0)
     events = _join_chains(unroller.block(frame, nest.body))
-    return Unrolled(events, ComputeCost(*unroller.totals.tolist()))
+    return Unrolled(events, ComputeCost(*unroller.totals.tolist()), unroller.dram_words)

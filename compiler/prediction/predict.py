@@ -1,5 +1,6 @@
 """The accurate prediction of a step: exact counts of its events, and its time from queueing."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import ceil
 
@@ -27,6 +28,7 @@ class Prediction:
     activity: Activity
     compute_share: float  # of the time, on the busiest core
     dram_share: float
+    dram_words: Mapping[str, int]  # by the parameter that holds the address
 
     @property
     def limit(self) -> str:
@@ -43,7 +45,7 @@ def routers_between(here: Array, there: Array | Position) -> Array:
 def predict(nest: Nest, target: Target) -> Prediction:
     mesh, noc, unrolled = target.mesh, target.noc, unroll(nest, target.core)
     events, compute = unrolled.events, unrolled.compute
-    places = np.array([*mesh.core_positions, mesh.dram])  # so that DRAM, -1, finds its place
+    places = np.array([*target.core_positions, *target.dram_positions[::-1]])  # port p is -1 - p
 
     config_packets, config_payload = packetise(config_words(len(nest.params)), noc)
     config_flits = config_payload + OVERHEAD_FLITS * config_packets
@@ -51,7 +53,7 @@ def predict(nest: Nest, target: Target) -> Prediction:
     noc_cycles = duration(events, nest.cores, len(nest.params), target)
 
     owner, action, words, peer = events[:, events[ACTION] >= Action.READ]
-    reads, far = action == Action.READ, peer == DRAM
+    reads, far = action == Action.READ, peer <= DRAM
     packets, payload = packetise(words, noc)
     packets += action == Action.SIGNAL
     flits = payload + packets * (OVERHEAD_FLITS + REQUEST_FLITS * reads)
@@ -74,6 +76,8 @@ def predict(nest: Nest, target: Target) -> Prediction:
     computing = events[:, events[ACTION] == Action.COMPUTE]
     busiest = np.bincount(computing[OWNER], computing[AMOUNT]).max() / activity.cycles
     moved = (payload + OVERHEAD_FLITS * packets) * target.dram_flit_cycles
-    at_port = moved + noc.setup_cycles * packets
-    dram_busy = max(moved[far].sum(), at_port[far & reads].sum(), at_port[far & ~reads].sum())
-    return Prediction(activity, float(busiest), float(dram_busy / noc_cycles))
+    at_port = moved + noc.header_cycles * packets
+    loads = ((far, moved), (far & reads, at_port), (far & ~reads, at_port))
+    dram_busy = max(np.bincount(DRAM - peer[on], each[on], 1).max() for on, each in loads)
+    shares = float(busiest), float(dram_busy / noc_cycles)
+    return Prediction(activity, *shares, unrolled.dram_words)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from grammars.bundle.manifest import FORMAT_VERSION, Manifest
+from grammars.bundle.migrate import from_format_1
 from grammars.errors import BundleError, suggest
 from grammars.languages.master import Config, parse_master
 from grammars.languages.program import Program
@@ -19,7 +20,9 @@ MASTER_FLITS = "master.bin"
 MASTER_HEADER = "master_config.h"
 DRAM_IMAGE = "dram.bin"
 MAPPING = "mapping.json"
+LAYERS = "layers.json"
 MODEL = "model.onnx"
+SOURCE = "source.onnx"
 SAMPLE = "sample.npz"
 COMMITTED = ".cnnc-committed"  # a new bundle whose files have not all been moved in yet
 
@@ -65,7 +68,10 @@ def read_manifest(folder: Path) -> Manifest:
         cause = "it is a file" if folder.is_file() else cause
         hint = "make one with: cnnc MODEL.onnx --target mesh5x5 -o DIR"
         raise BundleError(f"{folder} is not a bundle: {cause}", hint)
-    return manifest_in(member(folder, MANIFEST))
+    manifest = manifest_in(member(folder, MANIFEST))
+    if manifest.format_version == 1:
+        return from_format_1(manifest, _locate(folder, MODEL))
+    return manifest
 
 
 def manifest_in(path: Path) -> Manifest:

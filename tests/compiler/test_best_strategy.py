@@ -3,6 +3,7 @@ from itertools import combinations, pairwise, product
 
 import numpy as np
 import pytest
+from compiler.lowering.lower import lower
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -10,7 +11,6 @@ import cnnc
 from backends.mapping_file import read_mapping
 from compiler.frontend.normalise import normalise
 from compiler.ir.plans import Choice, Homes, Spread, even_cuts, feature_maps
-from compiler.lowering.lower import lower
 from compiler.mapping.best.network import NetworkMilp, total_cost
 from compiler.mapping.best.options import Option
 from compiler.mapping.best.shortlist import Cost, Offer

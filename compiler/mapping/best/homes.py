@@ -1,54 +1,67 @@
 """Where a feature map may live between two steps, other than in DRAM."""
 
-from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from math import prod
 
-from compiler.ir.layers import Layer, Shape
-from compiler.ir.plans import Grid, Home, Local, Spread, cuts_of, footprint
-from compiler.ir.work import Layout, Role, Work, ceil_div
+from compiler.ir.geometry import Extent
+from compiler.ir.operator import Role
+from compiler.ir.plans import Grid, Home, Local, Spread, boxes, cuts_of, footprint, patch_of
+from compiler.ir.sizes import Span, ceil_div
+from compiler.ir.work import Work
 from grammars.target.machine import Target
 
 _LARGEST_SHARE = 0.85  # of a core's SRAM, for one tensor
 _WHOLE_ROWS_SHARE = 0.125
 
 
-def is_small_enough(home: Home, shape: Shape, target: Target) -> bool:
-    return footprint(home, shape) <= _LARGEST_SHARE * target.core.sram_words
+def is_small_enough(home: Home, extent: Extent, target: Target) -> bool:
+    return footprint(home, extent) <= _LARGEST_SHARE * target.core.sram_words
 
 
-def may_leave_dram(layers: Iterable[Layer], shapes: Mapping[str, Shape], tensor: str) -> bool:
-    """Whether the layers that touch a tensor all see it as the same planes of pixels."""
-    return len(shapes[tensor]) in (3, 4) and not any(layer.geometry.is_dense for layer in layers)
-
-
-def spread_home(shape: Shape, target: Target) -> Spread:
+def spread_home(extent: Extent, target: Target) -> Spread:
     """Whole rows for each core make fewer transfers, and are worth it while they are small."""
-    width, cores = shape[-1], target.mesh.cores
-    by_rows = Spread(ceil_div(prod(shape[2:-1]), cores) * width)
-    if footprint(by_rows, shape) <= _WHOLE_ROWS_SHARE * target.core.sram_words:
+    cores = target.mesh.cores
+    by_rows = Spread(ceil_div(extent.height, cores) * extent.width)
+    if footprint(by_rows, extent) <= _WHOLE_ROWS_SHARE * target.core.sram_words:
         return by_rows
-    return Spread(ceil_div(prod(shape[2:]), cores))
+    return Spread(ceil_div(extent.pixels, cores))
 
 
-def local_home(work: Work, slices: Grid, role: Role, target: Target) -> Local | None:
-    """The share of a tensor that each core of a slicing touches, if no two shares overlap."""
-    geometry = work.geometry
-    view = work.view(role)
-    cuts = cuts_of(work, slices, target.core)
-    channels, pixels = (0, view.planes), (0, view.height * view.width)
-    if role == Role.IFMAP and geometry.rows.upsample * geometry.columns.upsample > 1:
-        return None
-    if prod(slices) == 1:
-        return Local(channels, pixels)
-    if prod(slices) == slices.out_channels and geometry.groups == 1:
-        return (
-            Local(cuts.out_channels, pixels)
-            if role != Role.IFMAP or geometry.kind.channelwise
-            else None
-        )
-    if prod(slices) == slices.rows and (role != Role.IFMAP or geometry.is_pointwise):
-        if work.layout == Layout.FLAT:
-            return Local(channels, cuts.columns)
-        shrink = work.window.rows if role == Role.OFMAP else 1
-        return Local(channels, tuple(row // shrink * view.width for row in cuts.rows))
-    return None
+def _clipped(span: Span, size: int) -> tuple[int, int]:
+    return max(span.start, 0), min(span.end, size)
+
+
+def _partition(runs: list[tuple[int, int]], size: int) -> tuple[int, ...] | None:
+    """The cuts, if the runs follow each other from the start of an axis to its end."""
+    cuts = (0, *(end for _, end in runs))
+    return (
+        cuts
+        if runs == list(pairwise(cuts)) and cuts[-1] == size and len(set(cuts)) == len(cuts)
+        else None
+    )
+
+
+def local_homes(work: Work, slices: Grid, target: Target) -> dict[Role, Local]:
+    """The share of each tensor that each core of a slicing touches, where no two shares overlap."""
+    cores = prod(slices)
+    if cores not in (slices.out_channels, slices.rows) or (cores > 1 and work.geometry.groups > 1):
+        return {}
+    touched = [
+        work.regions(work.patches(patch_of(work, box)))
+        for box in boxes(cuts_of(work, slices, target.core))
+    ]
+    homes = {}
+    for operand in filter(lambda each: each.whole, work.operands):
+        _, planes, height, width = operand.access.extent
+        channels, pixels = (0, planes), (0, height * width)
+        regions = [each[operand.role] for each in touched]
+        if cores == 1:
+            homes[operand.role] = Local(channels, pixels)
+        elif cores == slices.out_channels:
+            if cuts := _partition([_clipped(each.channels, planes) for each in regions], planes):
+                homes[operand.role] = Local(cuts, pixels)
+        elif work.is_regular:
+            along, size, words = (2, height, width) if height > 1 else (3, width, 1)
+            if cuts := _partition([_clipped(each[along], size) for each in regions], size):
+                homes[operand.role] = Local(channels, tuple(cut * words for cut in cuts))
+    return homes

@@ -1,26 +1,31 @@
-"""One MILP for the whole network: a plan for each layer, its fusion, and each tensor's home."""
+"""One MILP for the whole network: fusion, parts of the batch, plans, homes and prefetch."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from math import inf
 
 from compiler.ir.layers import Layer, Network
-from compiler.ir.plans import Home, feature_maps, footprint
-from compiler.mapping.best.options import Option, Span
-from compiler.mapping.best.shortlist import Cost
+from compiler.ir.operator import OFMAP
+from compiler.ir.plans import Home
+from compiler.mapping.best.cost import Cost
+from compiler.mapping.best.options import Option
 from compiler.mapping.milp import Linear, Milp, Variable, chosen, dot, total
+from compiler.network_passes.place_sram import held_words, overwritten
 
 NO_BUDGET = Cost(inf, inf, inf)
 _TIE_BREAK = 1e-9
 _EDP_TOLERANCE = 1e-5
+_USABLE_IDLE = 0.85  # of the time in which a step leaves the DRAM idle
+
+Stay = tuple[str, Home, int]  # a tensor, its home, and the entries of the batch that lie there
 
 
 def total_cost(options: Sequence[Option]) -> Cost:
-    return Cost(*map(sum, zip(*(option.offer.cost for option in options), strict=True)))
+    return Cost.total(option.cost for option in options)
 
 
 class NetworkMilp:
-    """`caps` limits the words of tensors that stay in SRAM during some steps."""
+    """`caps` limits the SRAM that may be in use during some layers."""
 
     def __init__(
         self,
@@ -28,80 +33,140 @@ class NetworkMilp:
         options: Sequence[Option],
         sram_words: int,
         budget: Cost = NO_BUDGET,
-        caps: Mapping[Span, int] | None = None,
+        caps: Mapping[Layer, int] | None = None,
     ) -> None:
         self.network, self.options, self.milp = network, options, Milp()
         self.picks = self.milp.binaries(len(options))
         self.position = {layer: at for at, layer in enumerate(network.layers)}
-        covering: dict[Layer, list[Variable]] = defaultdict(list)
-        for option, pick in zip(options, self.picks, strict=True):
+        # The options that run each layer, that begin with it, and that end with it.
+        self.covering, self.starting, self.ending = (
+            defaultdict[int, list[int]](list) for _ in range(3)
+        )
+        for number, option in enumerate(options):
+            self.starting[self.position[option.span[0]]].append(number)
+            self.ending[self.position[option.span[-1]]].append(number)
             for layer in option.span:
-                covering[layer].append(pick)
-        for picks in covering.values():
-            self.milp.require(total(picks) == 1)
+                self.covering[self.position[layer]].append(number)
+        for at in self.position.values():
+            self.milp.require(self._sum(self.covering[at]) == 1)
+        self.users: dict[str, list[int]] = defaultdict(list)
+        for layer, at in self.position.items():
+            for tensor in dict.fromkeys((*layer.inputs, layer.output)):
+                self.users[tensor].append(at)
         self._limit_sram(self._agree_on_homes(), sram_words, caps or {})
+        self.delays = self._prefetch()
         for at, limit in enumerate(budget):
             if limit < inf:  # in millionths, so that the solver's tolerance is far below a cycle
-                shares = (1e6 * option.offer.cost[at] / limit for option in options)
-                self.milp.require(dot(shares, self.picks) <= 1e6)
+                shares = dot((1e6 * option.cost[at] / limit for option in options), self.picks)
+                self.milp.require(shares + (at == 0) * 1e6 / limit * total(self.delays) <= 1e6)
 
-    def _agree_on_homes(self) -> dict[str, Linear]:
-        """Makes every reader find a tensor where it was put. Returns each one's SRAM words."""
-        ends: dict[tuple[str, Home], dict[Layer, list[Variable]]] = defaultdict(
-            lambda: defaultdict(list)
-        )
-        users: dict[str, dict[Layer, None]] = defaultdict(dict)  # the producer first
-        for layer in self.network.layers:
-            for tensor in (*layer.inputs, layer.output):
-                users[tensor][layer] = None
-        for option, pick in zip(self.options, self.picks, strict=True):
-            homes = {
-                name: option.offer.choice.homes.of(role)
-                for role, name in feature_maps(option.span).items()
-            }
-            for tensor, home in homes.items():
-                for layer in option.span if home else ():
-                    if layer in users[tensor]:
-                        ends[tensor, home][layer].append(pick)
-        words: dict[str, list[Linear]] = defaultdict(list)
-        for (tensor, home), picks in ends.items():
-            producer, *readers = users[tensor]
-            for reader in readers:
-                if picks[reader] or picks[producer]:
-                    self.milp.require(total(picks[reader]) - total(picks[producer]) == 0)
-            words[tensor].append(
-                footprint(home, self.network.shapes[tensor]) * total(picks[producer])
+    def _sum(self, numbers: Sequence[int]) -> Linear:
+        return total(self.picks[number] for number in numbers)
+
+    def _with_part(self, numbers: Sequence[int], entries: int) -> Linear:
+        return self._sum([each for each in numbers if self.options[each].entries == entries])
+
+    def _agree_on_homes(self) -> dict[Stay, tuple[Variable, int]]:
+        """Makes every layer find a tensor where it was put. Returns each stay, and its words."""
+        ends: dict[Stay, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+        words: dict[Stay, int] = {}
+        for number, option in enumerate(self.options):
+            maps, span = (
+                option.task.feature_maps,
+                range(self.position[option.span[0]], self.position[option.span[-1]] + 1),
             )
-        self.lives = {tensor: [self.position[layer] for layer in users[tensor]] for tensor in words}
-        return {tensor: total(terms) for tensor, terms in words.items()}
+            for stay, role in {
+                (maps[role], home, option.entries): role for role, home in option.offer.choice.homes
+            }.items():
+                if stay not in words:
+                    words[stay] = held_words(option.task, role, self.network)
+                for at in filter(span.__contains__, self.users[stay[0]]):
+                    ends[stay][at].append(number)
+        stays = dict(zip(ends, self.milp.binaries(len(ends)), strict=True))
+        for (tensor, _, entries), by_layer in ends.items():
+            stay, users = stays[tensor, _, entries], self.users[tensor]
+            for at in users:
+                self.milp.require(self._sum(by_layer[at]) == stay)
+            # A part of the batch can wait in SRAM only within its segment.
+            for at in range(users[0], users[-1]) if entries < self.network.batch else ():
+                if at not in users:
+                    self.milp.require(stay <= self._with_part(self.covering[at], entries))
+        return {stay: (variable, words[stay]) for stay, variable in stays.items()}
+
+    def _own_words(self, option: Option, at: int) -> int:
+        """A step's buffers, and those of its tensors that are not alive at one of its layers."""
+        task, words = option.task, {}
+        for role, _ in task.choice.homes:
+            users = self.users[task.feature_maps[role]]
+            if not users[0] <= at <= users[-1]:
+                words[task.feature_maps[role]] = held_words(task, role, self.network)
+        shares = task.choice.home(OFMAP) and overwritten(
+            task.layers, task.choice, self.network.last_readers
+        )
+        return (
+            option.offer.sram_words
+            + sum(words.values())
+            - (held_words(task, OFMAP, self.network) if shares else 0)
+        )
 
     def _limit_sram(
-        self, resident: Mapping[str, Linear], size: int, caps: Mapping[Span, int]
+        self, stays: Mapping[Stay, tuple[Variable, int]], size: int, caps: Mapping[Layer, int]
     ) -> None:
-        by_span: dict[Span, list[int]] = defaultdict(list)
-        for at, option in enumerate(self.options):
-            by_span[option.span].append(at)
-        for span, members in by_span.items():
-            first, last = self.position[span[0]], self.position[span[-1]]
-            live = [
-                words
-                for name, words in resident.items()
-                if self.lives[name][0] <= last and first <= self.lives[name][-1]
+        """A step's last layer has the fullest SRAM, since the next step's weights count there."""
+        alive: dict[int, list[Linear]] = defaultdict(list)
+        for (tensor, _, _), (variable, words) in stays.items():
+            for at in range(self.users[tensor][0], self.users[tensor][-1] + 1):
+                alive[at].append(words * variable)
+        for layer, at in self.position.items():
+            if self.ending[at]:
+                own = [
+                    (self._own_words(self.options[each], at), each) for each in self.covering[at]
+                ]
+                own += [
+                    (self.options[each].offer.early_words, each) for each in self.starting[at + 1]
+                ]
+                used = dot((words for words, _ in own), (self.picks[each] for _, each in own))
+                self.milp.require(used + total(alive[at]) <= caps.get(layer, size))
+
+    def _prefetch(self) -> list[Variable]:
+        """For each border between steps, the time by which loading ahead delays the first."""
+        delays = []
+        for at, numbers in list(self.starting.items()):
+            preloaded = [each for each in numbers if self.options[each].offer.choice.preloaded]
+            if not preloaded:
+                continue
+            for entries in (
+                {self.options[each].entries for each in preloaded} if self.network.batch > 1 else ()
+            ):
+                self.milp.require(
+                    self._with_part(preloaded, entries)
+                    <= self._with_part(self.ending[at - 1], entries)
+                )
+            longest = max(self._for_all_runs(each, "ahead_cycles") for each in preloaded)
+            loads = [self._for_all_runs(each, "ahead_cycles") for each in preloaded]
+            idle = [
+                min(_USABLE_IDLE * self._for_all_runs(each, "idle_cycles"), longest)
+                for each in self.ending[at - 1]
             ]
-            picks = [self.picks[at] for at in members]
-            buffers = dot((self.options[at].offer.sram_words for at in members), picks)
-            # If another fusion runs these layers, its own constraint holds and this one must not.
-            slack = len(span) * size * (1 - total(picks))
-            self.milp.require(buffers + total(live) <= size + slack)
-            if span in caps:
-                self.milp.require(total(live) <= caps[span] + slack)
+            delays.append(self.milp.amount())
+            needed = dot(loads, (self.picks[each] for each in preloaded))
+            self.milp.require(
+                needed - dot(idle, (self.picks[each] for each in self.ending[at - 1])) <= delays[-1]
+            )
+        return delays
+
+    def _for_all_runs(self, number: int, figure: str) -> float:
+        option = self.options[number]
+        return float(getattr(option.offer, figure) * self.network.batch / option.entries)
 
     def cheapest(self, prices: Cost, gap: float = 0.0) -> list[Option] | None:
         """The options of least cost, in the network's order. None if the budget forbids all."""
-        values = [option.offer.cost.at(prices) for option in self.options]
+        values = [option.cost.at(prices) for option in self.options]
         unit = max(values) / 1e6 or 1
         weights = (value / unit * (1 + _TIE_BREAK * at) for at, value in enumerate(values))
-        if not self.milp.minimise(dot(weights, self.picks), gap):
+        if not self.milp.minimise(
+            dot(weights, self.picks) + prices.cycles / unit * total(self.delays), gap
+        ):
             return None
         picked = (self.options[at] for at in chosen(self.picks))
         return sorted(picked, key=lambda option: self.position[option.span[0]])

@@ -1,56 +1,57 @@
-"""The options of the network's MILP: for every way to fuse, every set of homes, the best plans."""
+"""The options of the network's MILP: for each fusion, part of the batch and set of homes, the best plans."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 from itertools import product
 
-from compiler.ir.layers import Layer, Network
-from compiler.ir.plans import ALIGNMENT, Home, Homes, Local, feature_maps, footprint
-from compiler.ir.work import Role, Work
-from compiler.mapping.best.homes import (
-    is_small_enough,
-    may_leave_dram,
-    spread_home,
-)
-from compiler.mapping.best.shortlist import Cost, Offer, Query, Shortlister
-from compiler.mapping.pins import FREE, Pin, Pins
-from compiler.network_passes.fuse import fused, private_tensors
+from compiler.ir.layers import Host, Layer, Network
+from compiler.ir.operator import Role
+from compiler.ir.plans import ALIGNMENT, Home, Homes, Local, Spread, Task, footprint
+from compiler.ir.work import Work
+from compiler.mapping.best.cost import Cost
+from compiler.mapping.best.homes import is_small_enough, spread_home
+from compiler.mapping.best.shortlist import Offer, Query, Shortlister
+from compiler.mapping.best.spans import Span, pieces, spans
+from compiler.mapping.pins import FREE, Pin, Pins, refusal
+from compiler.network_passes.stripe import planar_tensors
+from compiler.network_passes.unfold import follows_the_batch
 from grammars.errors import MappingError
 from grammars.target.machine import Target
-
-Span = tuple[Layer, ...]  # layers that run as one step
+from grammars.tooling.parallel import in_threads
 
 _LADDER = 1.4  # the growth from one core count to the next, for tensors that stay local
-_LEFT_FOR_OTHERS = (0, 0.35, 0.7)  # shares of the free SRAM, for tensors that pass a step by
-_WORTH_KEEPING = 3  # a variant that costs this many times the all-DRAM one cannot pay back
+_LEFT_FOR_OTHERS = (0, 0.35, 0.7)  # shares of the free SRAM: for passing tensors, and prefetch
+_FELT = (0.2, 0.8)  # of the time to preload weights, by the step before
+_WORTH_KEEPING = 2.5  # a variant that costs this many times the all-DRAM one cannot pay back
+_PART_SIZES = (1, 2, 4, 8)
+_WHOLE_IMAGE_WORDS = 1 << 13  # past the largest part, only layers this small take all the batch
+
+Unit = tuple[Span, int]  # a step, and the entries of the batch in each of its runs
 
 
 @dataclass(frozen=True, eq=False)
 class Option:
     span: Span
-    offer: Offer
+    entries: int
+    offer: Offer  # for one run
     query: Query  # that the offer answers
+    cost: Cost  # of all runs
+
+    @cached_property
+    def task(self) -> Task:
+        return Task(self.span, self.offer.choice, self.entries)
 
 
-def _spans(chain: Span, pins: Pins) -> Iterator[Span]:
-    """Each layer alone, and the chain's first layer with those after it that are not pinned."""
-    yield from ((layer,) for layer in chain)
-    for end in range(2, len(chain) + 1):
-        if chain[end - 1].name in pins:
-            return
-        yield chain[:end]
-
-
-def _thin(homes: Sequence[Local]) -> list[Home]:
+def _thin(homes: Sequence[Local]) -> list[Local]:
     """A ladder of core counts for each way to cut. A larger mesh only adds rungs."""
-    kept: list[Home] = [home for home in homes if len(home.boxes()) == 1]
+    kept = [home for home in homes if len(home.boxes()) == 1]
     for axis in ("channels", "pixels"):
-        by_parts, last = {len(getattr(home, axis)) - 1: home for home in homes}, 1
-        for count in sorted(by_parts.keys() - {1}):
-            if count >= _LADDER * last or count == max(by_parts):
-                kept.append(by_parts[count])
+        counts, last = sorted({len(getattr(home, axis)) - 1 for home in homes} - {1}), 1
+        for count in counts:
+            if count >= _LADDER * last or count == counts[-1]:
+                kept += [home for home in homes if len(getattr(home, axis)) - 1 == count]
                 last = count
     return kept
 
@@ -59,101 +60,233 @@ class Options:
     def __init__(
         self, network: Network, chains: Sequence[Span], pins: Pins, target: Target
     ) -> None:
-        self.network, self.target = network, target
-        self.listers: dict[Span, Shortlister] = {}
-        shared: dict[tuple[Work, Pin], Shortlister] = {}
-        refusals: dict[Layer, MappingError] = {}
-        for span in (span for chain in chains for span in _spans(chain, pins)):
-            key = (fused(span), pins.get(span[0].name, FREE))
-            try:
-                shared[key] = self.listers[span] = shared.get(key) or Shortlister(
-                    span[0].name, *key, target
-                )
-            except MappingError as refusal:
-                refusals.setdefault(span[0], refusal)
-        # A layer may fit only alone, or a pin may suit only its fused step.
-        self._shortest = {span[0]: lister for span, lister in reversed(self.listers.items())}
-        for layer, reason in refusals.items():
-            if layer not in self._shortest:
-                raise reason
+        self.network, self.pins, self.target = network, pins, target
+        self.listers: dict[Unit, Shortlister] = {}
+        self._shared: dict[tuple[Work, Pin], Shortlister | MappingError] = {}
+        self._follows = {layer: follows_the_batch(layer, network) for layer in network.layers}
+        for piece, fixed in (each for chain in chains for each in pieces(chain, pins)):
+            self._offer_piece(piece, fixed)
         self.homes = self._homes()
-        self._shortlists = cache(Shortlister.shortlists)  # layers of one shape ask the same
 
-    def _homes(self) -> Mapping[str, list[Home]]:
-        """For each tensor, the homes that its producer can write and all its readers can read."""
-        shapes, uses = self.network.shapes, private_tensors(self.network)
-        users: dict[str, list[tuple[Layer, Role]]] = defaultdict(list)
-        for layer in self.network.layers:
-            for role, tensor in feature_maps((layer,)).items():
-                users[tensor].append((layer, role))
-        homes: dict[str, list[Home]] = defaultdict(list)
-        for tensor in uses:
-            if may_leave_dram((layer for layer, _ in users[tensor]), shapes, tensor):
-                offered, *others = (
-                    self._shortest[layer].local_homes(role) for layer, role in users[tensor]
-                )
-                common = [home for home in offered if all(home in other for other in others)]
-                found = _thin(
-                    [home for home in common if is_small_enough(home, shapes[tensor], self.target)]
-                )
-                spread = spread_home(shapes[tensor], self.target)
-                shares = self.target.noc.peer_access and self.target.mesh.cores > 1
-                homes[tensor] = found + [spread] * (
-                    shares and is_small_enough(spread, shapes[tensor], self.target)
+    def _part_sizes(self, span: Span) -> list[int]:
+        batch, pinned = self.network.batch, self.pins.get(span[0].name, FREE).batch_part
+        follows = all(self._follows[layer] for layer in span)
+        if pinned and pinned != batch and not (follows and pinned < batch):
+            why = f"the batch has only {batch}" if follows else "its images do not follow the batch"
+            raise refusal(span[0].name, f"batch_part is {pinned}, but {why}")
+        if pinned or not follows or span[0].name in self.pins:
+            return [pinned or batch]
+        small = span[-1].operator.geometry.output.words <= _WHOLE_IMAGE_WORDS * batch
+        whole = batch <= _PART_SIZES[-1] or (
+            small and len(span) < 3 and span[0].operator.geometry.output.pixels == 1
+        )
+        return [size for size in _PART_SIZES if size < batch] + [batch] * whole
+
+    def _offer(self, span: Span) -> MappingError | None:
+        """Add a step with each size of part. Returns why none can work, if none can."""
+        pin, work, problem = self.pins.get(span[0].name, FREE), Work.of(span, self.network), None
+        sizes = self._part_sizes(span)
+        for entries in sizes:
+            key = (
+                work.for_part(entries, self.network.batch),
+                pin.model_copy(update={"fuse": None}),
+            )
+            if key not in self._shared:
+                try:
+                    self._shared[key] = Shortlister(span[0].name, *key, self.target)
+                except MappingError as reason:
+                    self._shared[key] = reason
+            if isinstance(lister := self._shared[key], Shortlister):
+                self.listers[span, entries] = lister
+            else:
+                problem = problem or lister
+        return None if any((span, entries) in self.listers for entries in sizes) else problem
+
+    def _offer_piece(self, piece: Span, fixed: bool) -> None:
+        """A layer may fit only alone, or a pin may suit only its fused step."""
+        problems = {
+            span: self._offer(span) for span in ([piece] if fixed else spans(piece, self.pins))
+        }
+        for alone in (False, True):
+            reached = {0}
+            for span in sorted(problems, key=lambda span: piece.index(span[0])):
+                if piece.index(span[0]) in reached and not problems[span]:
+                    reached.add(piece.index(span[-1]) + 1)
+            if len(piece) in reached:
+                return
+            if not (alone or fixed):
+                problems |= {(layer,): self._offer((layer,)) for layer in piece}
+        stuck = piece[max(reached)]
+        raise next(
+            why
+            for span, why in sorted(problems.items(), key=lambda item: len(item[0]))
+            if why and span[0] == stuck
+        )
+
+    def _maps(self, unit: Unit) -> dict[Role, str]:
+        uses = (
+            (each.role, unit[0][each.stage].uses[each.layer_role])
+            for each in self.listers[unit].work.operands
+        )
+        return {role: use.tensor for role, use in uses if use.tensor}
+
+    def _crossing_the_host(self) -> set[str]:
+        """Tensors that are alive during a host step, which needs the whole batch."""
+        seen: set[str] = set()
+        before: set[str] = set()
+        crossing = set()
+        for step in self.network.steps:
+            if isinstance(step, Host):
+                before = set(seen)
+            else:
+                crossing |= before & {*step.inputs, step.output}
+                seen.add(step.output)
+        return crossing
+
+    def _homes(self) -> Mapping[tuple[str, int], list[Home]]:
+        """For each tensor and size of part, the homes that all the layers that touch it can use."""
+        network, target = self.network, self.target
+        users: dict[str, set[Layer]] = defaultdict(set)
+        for layer in network.layers:
+            for tensor in (*layer.inputs, layer.output):
+                users[tensor].add(layer)
+        offered: dict[tuple[str, int], dict[Local, set[Layer]]] = defaultdict(
+            lambda: defaultdict(set)
+        )
+        for unit, lister in self.listers.items():
+            for role, tensor in self._maps(unit).items():
+                by_home = offered[tensor, unit[1]]
+                for home in (own[role] for *_, own in lister.locals if role in own):
+                    by_home[home].update(unit[0])
+        homes: dict[tuple[str, int], list[Home]] = defaultdict(list)
+        stays, crossing = planar_tensors(network) - network.public, self._crossing_the_host()
+        for (tensor, entries), by_home in offered.items():
+            extent = network.tensors[tensor]
+            follows = extent.images % network.batch == 0 and tensor not in crossing
+            if tensor in stays and (follows or entries == network.batch):
+                part = extent._replace(images=extent.images * entries // network.batch)
+                found: list[Home] = [
+                    *_thin(
+                        [
+                            home
+                            for home, layers in by_home.items()
+                            if layers >= users[tensor] and is_small_enough(home, part, target)
+                        ]
+                    )
+                ]
+                spread = spread_home(part, target)
+                shares = target.noc.peer_access and target.mesh.cores > 1
+                homes[tensor, entries] = found + [spread] * (
+                    shares and is_small_enough(spread, part, target)
                 )
         return homes
 
-    def _passed_by(self, span: Span) -> bool:
-        """Whether a tensor that could stay in SRAM is made before the span and read after it."""
-        layers = self.network.layers
-        before = layers[: layers.index(span[0])]
-        after = layers[layers.index(span[-1]) + 1 :]
-        waiting = {layer.output for layer in before if self.homes[layer.output]} - {
-            *feature_maps(span).values()
-        }
-        return any(waiting.intersection(layer.inputs) for layer in after)
+    def _variants(self, unit: Unit) -> Iterator[tuple[Homes, int]]:
+        """Each set of homes, all-DRAM first, with the SRAM that it leaves for buffers."""
+        maps, entries, network = self._maps(unit), unit[1], self.network
+        tensors, sram, seen = list(dict.fromkeys(maps.values())), self.target.core.sram_words, set()
+        for own in ({}, *(own for *_, own in self.listers[unit].locals)):
+            usable = [
+                [
+                    None,
+                    *(
+                        home
+                        for home in self.homes[tensor, entries]
+                        if isinstance(home, Spread)
+                        or all(own.get(role) == home for role in maps if maps[role] == tensor)
+                    ),
+                ]
+                for tensor in tensors
+            ]
+            for picks in filter(lambda picks: picks not in seen, product(*usable)):
+                seen.add(picks)
+                at = dict(zip(tensors, picks, strict=True))
+                sizes = [
+                    footprint(home, network.tensors[name]) * entries // network.batch
+                    for name, home in at.items()
+                ]
+                # An output may take the place of an input like it. The MILP knows when it can.
+                held = sum(sizes) - max(
+                    (size for size in sizes if sizes.count(size) > 1), default=0
+                ) * (sum(sizes) > sram * 0.6)
+                free = sram // ALIGNMENT * ALIGNMENT - held - 2 * ALIGNMENT if held else sram
+                if free > 0:
+                    yield tuple((role, home) for role in maps if (home := at[maps[role]])), free
 
-    def _variants(self, span: Span) -> Iterator[tuple[Homes, tuple[int, ...]]]:
-        """Each set of homes, all-DRAM first, with the SRAM limits to find plans for."""
-        tensors, sram = feature_maps(span), self.target.core.sram_words
-        shares = _LEFT_FOR_OTHERS if self._passed_by(span) else _LEFT_FOR_OTHERS[:1]
-        offered = (
-            () if span[0].geometry.is_dense else self.homes[name] for name in tensors.values()
+    def _queries(self, unit: Unit, prices: Cost, free: int) -> list[Query]:
+        span, lister = unit[0], self.listers[unit]
+        wanted = self.pins[span[0].name].prefetch if span[0].name in self.pins else None
+        possible = span[0] != self.network.layers[0] and any(
+            each.is_weights for each in lister.work.operands
         )
-        for picks in product(*([None, *homes] for homes in offered)):
-            by_tensor = dict(zip(tensors.values(), picks, strict=True))
-            if picks != tuple(by_tensor[tensor] for tensor in tensors.values()):
-                continue
-            held = sum(
-                footprint(home, self.network.shapes[name]) for name, home in by_tensor.items()
+        if wanted and not possible:
+            raise refusal(
+                span[0].name, "only a step with weights, after another step, can prefetch"
             )
-            free = sram // ALIGNMENT * ALIGNMENT - held if held else sram
-            if free > 0:
-                homes = Homes(
-                    **{str(role): home for role, home in zip(tensors, picks, strict=True)}
-                )
-                yield homes, tuple(int(free * (1 - share)) for share in shares)
+        felt = [None] * (not wanted) + [*_FELT] * (possible and wanted is not False)
+        return [
+            Query(prices, int(free * (1 - share)), each)
+            for share, each in product(_LEFT_FOR_OTHERS, felt)
+        ]
+
+    def _option(self, unit: Unit, offer: Offer, query: Query) -> Option:
+        return Option(*unit, offer, query, offer.cost.times(self.network.batch / unit[1]))
 
     def best_at(self, prices: Sequence[Cost]) -> list[list[Option]]:
         """For each price list, the best option of every variant."""
-        options: dict[Cost, dict[tuple[Span, Offer], Option]] = {each: {} for each in prices}
-        for span, lister in self.listers.items():
-            in_dram: dict[Cost, float] = {}
-            for homes, limits in self._variants(span):
-                queries = tuple(Query(*pair) for pair in product(prices, limits))
-                for query, offers in zip(
-                    queries, self._shortlists(lister, homes, queries, 1), strict=True
-                ):
-                    for offer in offers:
+        units_of: dict[Shortlister, list[Unit]] = defaultdict(list)
+        for unit, lister in self.listers.items():
+            units_of[lister].append(unit)
+
+        def ask(lister: Shortlister) -> list[Option]:
+            """Layers of one shape ask the same, and are answered once."""
+            variants = {unit: list(self._variants(unit)) for unit in units_of[lister]}
+            typical = {
+                each
+                for found in variants.values()
+                for each in found
+                if not any(isinstance(h, Local) for _, h in each[0])
+            }
+            lister.narrow(
+                [
+                    (homes, Query(each, free))
+                    for homes, free in sorted(typical, key=str)
+                    for each in prices
+                ]
+            )
+            answers: dict[tuple[Homes, tuple[Query, ...]], list[list[Offer]]] = {}
+            options = []
+            for unit, found in variants.items():
+                in_dram: dict[Cost, float] = {}
+                for homes, free in found:
+                    queries = tuple(
+                        query for each in prices for query in self._queries(unit, each, free)
+                    )
+                    if (homes, queries) not in answers:
+                        answers[homes, queries] = lister.shortlists(homes, queries, 1)
+                    distinct = {
+                        (query.prices, offer.choice): (offer, query)
+                        for query, offers in zip(
+                            queries[::-1], answers[homes, queries][::-1], strict=True
+                        )
+                        for offer in offers
+                    }
+                    for offer, query in sorted(
+                        distinct.values(), key=lambda pair: pair[0].choice.preloaded
+                    ):
                         value = offer.cost.at(query.prices)
                         if value <= _WORTH_KEEPING * in_dram.setdefault(query.prices, value):
-                            options[query.prices].setdefault(
-                                (span, offer), Option(span, offer, query)
-                            )
-        return [list(found.values()) for found in options.values()]
+                            options.append(self._option(unit, offer, query))
+            lister.forget()
+            return options
+
+        options = [option for found in in_threads(ask, units_of) for option in found]
+        return [[option for option in options if option.query.prices == each] for each in prices]
 
     def shortlist(self, option: Option, length: int) -> list[Option]:
         """An option, and the next best of its variant."""
-        lister, homes = self.listers[option.span], option.offer.choice.homes
-        (offers,) = self._shortlists(lister, homes, (option.query,), length)
+        unit = (option.span, option.entries)
+        (offers,) = self.listers[unit].shortlists(
+            option.offer.choice.homes, (option.query,), length
+        )
         return [replace(option, offer=offer) for offer in offers]

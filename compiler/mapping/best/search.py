@@ -2,19 +2,25 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from math import floor, inf
 
-from compiler.ir.layers import Network
-from compiler.ir.plans import Choice, Homes, Task
-from compiler.mapping.best.network import NO_BUDGET, NetworkMilp, total_cost
-from compiler.mapping.best.options import Option, Options, Span
-from compiler.mapping.best.shortlist import Cost, Offer
+from compiler.ir.layers import Layer, Network
+from compiler.ir.plans import Choice, Task
+from compiler.mapping.best.cost import Cost
+from compiler.mapping.best.network import NO_BUDGET, NetworkMilp
+from compiler.mapping.best.options import Option, Options
+from compiler.mapping.best.shortlist import Offer
+from compiler.mapping.best.spans import Span
 from compiler.mapping.budget import over_budget
 from compiler.mapping.goal import Goal, Objective
-from compiler.mapping.pins import Pins
+from compiler.mapping.pins import Pins, refusal
+from compiler.nest_passes.tiling.ahead import first_weights
 from compiler.network_passes.place_sram import Fragmented, place_sram
+from compiler.network_passes.unfold import Run, shorter_part, unfold
 from compiler.prediction.predict import Prediction
+from grammars.errors import MappingError
 from grammars.target.machine import WORD_BITS, Target
 from grammars.tooling.parallel import in_threads
 
@@ -23,9 +29,11 @@ Predictor = Callable[[Choice], Prediction]
 TIME = Cost(cycles=1, energy_pj=1e-9)  # the small prices settle ties
 ENERGY = Cost(cycles=1e-3, energy_pj=1)
 TRAFFIC = Cost(cycles=1e-3, dram_words=1)
-_ESTIMATE_GAP = 2e-3  # the estimates are no finer than this
+_PRICES = {Objective.MIN_COMP: TIME, Objective.MIN_ENERGY: ENERGY, Objective.MIN_DRAM: TRAFFIC}
+_ESTIMATE_GAP = 5e-3  # the estimates are no finer than this
 _NEVER_RESTS = 0.995
 _PREDICTIONS, _SHORTEST_LIST, _LONGEST_LIST = 110, 3, 12
+_MOSTLY_BUSY = 0.7
 
 
 def _price_lists(goal: Goal, target: Target) -> list[Cost]:
@@ -42,89 +50,161 @@ def _price_lists(goal: Goal, target: Target) -> list[Cost]:
     return own
 
 
-def _priced(shortlist: Sequence[Option], predictor: Predictor, target: Target) -> list[Offer]:
-    """With accurate costs. A plan that never lets its bottleneck rest ends the list."""
-    offers: list[Offer] = []
-    for option in shortlist:
-        prediction = predictor(option.offer.choice)
-        offers.append(replace(option.offer, cost=Cost.of(prediction.activity, target)))
-        if max(prediction.compute_share, prediction.dram_share) > _NEVER_RESTS:
-            break
-    return offers
+@dataclass(frozen=True)
+class _Search:
+    network: Network
+    options: Options
+    target: Target
+    predict: Predictor
 
-
-def _finalists(
-    search: Options, options: Sequence[Option], prices: Cost, predictor: Predictor
-) -> list[Option]:
-    """The shortlists of the options that win by estimate, and their steps with no residency.
-
-    The accurate predictions go to the steps in proportion to their cost.
-    """
-    milp = NetworkMilp(search.network, options, search.target.core.sram_words)
-    winners = milp.cheapest(prices, _ESTIMATE_GAP)
-    assert winners, "every layer has an option that needs nothing of the others"
-    stakes: dict[Offer, float] = defaultdict(float)
-    for winner in winners:
-        stakes[winner.offer] += winner.offer.cost.at(prices)
-    shortlists = {}
-    for winner in winners:
-        length = round(_PREDICTIONS * stakes[winner.offer] / (sum(stakes.values()) or 1))
-        shortlists[winner.offer] = search.shortlist(
-            winner, min(max(length, _SHORTEST_LIST), _LONGEST_LIST)
+    def _priced(self, option: Option) -> tuple[Option, bool]:
+        """With accurate costs, and whether the plan never lets its bottleneck rest."""
+        choice, target = option.offer.choice, self.target
+        prediction = self.predict(choice)
+        cost, idle = Cost.of(prediction.activity, target), 1 - prediction.dram_share
+        early = first_weights(choice, target.core).values() if choice.preloaded else ()
+        words = sum(region.words for regions in early for region in regions)
+        word_pj = WORD_BITS * (target.energy.dram_load_pj + target.energy.sram_store_pj)
+        carried = Cost(0, words * word_pj, words)
+        offer = replace(
+            option.offer, cost=Cost.total([cost, carried]), idle_cycles=idle * cost.cycles
         )
-    spans = {winner.span for winner in winners}
-    in_dram = [o for o in options if o.span in spans and o.offer.choice.homes == Homes()]
-    shortlists = {option.offer: [option] for option in in_dram} | shortlists
-    results = in_threads(lambda each: _priced(each, predictor, search.target), shortlists.values())
-    priced = dict(zip(shortlists, results, strict=True))
-    return [
-        replace(option, offer=offer)
-        for option in winners + in_dram
-        for offer in priced[option.offer]
-    ]
+        runs, rest = divmod(self.network.batch, option.entries)
+        costs = [offer.cost.times(runs)]
+        if rest:
+            last = self.predict(shorter_part(option.task, rest, self.network, target.core))
+            costs += [Cost.of(last.activity, target), carried]
+        busiest = max(prediction.compute_share, prediction.dram_share)
+        return replace(option, offer=offer, cost=Cost.total(costs)), busiest > _NEVER_RESTS
 
+    def finalists(self, options: Sequence[Option], prices: Cost) -> list[Option]:
+        """The shortlists of the options that win by estimate, and their steps with no residency.
 
-def _solve(
-    network: Network, pool: Sequence[Option], goal: Goal, budget: Cost, target: Target
-) -> list[Option] | None:
-    """The best options whose tensors and buffers can also be laid out in SRAM."""
-    caps: dict[Span, int] = {}
-    prices = {Objective.MIN_COMP: TIME, Objective.MIN_ENERGY: ENERGY, Objective.MIN_DRAM: TRAFFIC}
-    while True:
-        milp = NetworkMilp(network, pool, target.core.sram_words, budget, caps)
-        picked = (
-            milp.cheapest(prices[goal.objective])
-            if goal.objective in prices
-            else milp.least_product()
+        The accurate predictions go to the steps in proportion to their cost.
+        """
+        winners = NetworkMilp(self.network, options, self.target.core.sram_words).cheapest(
+            prices, _ESTIMATE_GAP
         )
-        if picked is None:
-            return None
-        tasks = [Task(option.span, option.offer.choice) for option in picked]
-        try:
-            place_sram(
-                tasks,
-                [option.offer.sram_words for option in picked],
-                network.shapes,
-                target.core.sram_words,
+        if not winners:  # without pins, every layer has an option that needs nothing of the others
+            name = next(name for name, pin in self.options.pins.items() if pin.prefetch)
+            raise refusal(
+                name, "the step before has no room for its weights, or another batch_part"
             )
-        except Fragmented as cramped:
-            span = cramped.task.layers
-            caps[span] = caps.get(span, target.core.sram_words) * 3 // 4
-        else:
-            return picked
+        stakes: dict[Offer, float] = defaultdict(float)
+        for winner in winners:
+            stakes[winner.offer] += winner.cost.at(prices)
+
+        def runners_up(winner: Option) -> list[Offer]:
+            length = round(_PREDICTIONS * stakes[winner.offer] / (sum(stakes.values()) or 1))
+            offers = []
+            for option in self.options.shortlist(
+                winner, min(max(length, _SHORTEST_LIST), _LONGEST_LIST)
+            ):
+                offers.append(option.offer)
+                if self._priced(option)[1]:
+                    break
+            return offers
+
+        distinct = {winner.offer: winner for winner in winners}
+        shortlists = dict(zip(distinct, in_threads(runners_up, distinct.values()), strict=True))
+        found = [
+            replace(each, offer=offer)
+            for each in winners
+            for offer in (each.offer, *shortlists[each.offer])
+        ]
+        return [priced for priced, _ in in_threads(self._priced, found)]
+
+    def fallbacks(
+        self, options: Sequence[Option], pool: Sequence[Option], prices: Cost
+    ) -> list[Option]:
+        """For each step of the pool, the best option that needs nothing of other steps."""
+        units, best = {(each.span, each.entries) for each in pool}, {}
+        plain = (
+            each for each in options if not (each.offer.choice.homes or each.offer.choice.preloaded)
+        )
+        for option in sorted(plain, key=lambda each: -each.cost.at(prices)):
+            if (option.span, option.entries) in units:
+                best[option.span, option.entries] = option
+        return [priced for priced, _ in in_threads(self._priced, best.values())]
+
+    def linked(self, tasks: Sequence[Task]) -> list[Task]:
+        """With each step loading for the next. One that keeps the DRAM busy does so at its end."""
+        linked = list(tasks)
+        for at, (task, following) in enumerate(pairwise(tasks)):
+            if following.choice.preloaded:
+                spreads = self.predict(task.choice).dram_share < _MOSTLY_BUSY
+                linked[at] = task.with_choice(ahead=following.choice, spreads_ahead=spreads)
+        return linked
+
+    def solve(
+        self, pool: Sequence[Option], objective: Objective, budget: Cost
+    ) -> list[Task] | None:
+        """The best options whose tensors and buffers can also be laid out in SRAM."""
+        caps: dict[Layer, int] = {}
+        size = self.target.core.sram_words
+        while True:
+            milp = NetworkMilp(self.network, pool, size, budget, caps)
+            picked = (
+                milp.cheapest(_PRICES[objective]) if objective in _PRICES else milp.least_product()
+            )
+            if picked is None:
+                return None
+            needs = [option.offer.sram_words - option.offer.early_words for option in picked]
+            try:
+                place_sram(
+                    [option.task for option in picked], needs, self.network, self.target.core
+                )
+            except Fragmented as cramped:
+                last = cramped.task.layers[-1]
+                caps[last] = caps.get(last, size) * 7 // 8
+            else:
+                return self.linked([option.task for option in picked])
+
+    def cost_of(self, tasks: Sequence[Task]) -> Cost:
+        runs = [
+            run.choice
+            for run in unfold(self.network, tasks, self.target.core)
+            if isinstance(run, Run)
+        ]
+        in_threads(self.predict, set(runs))
+        return Cost.total(Cost.of(self.predict(choice).activity, self.target) for choice in runs)
 
 
-def _explain_budget(
-    network: Network, pool: Sequence[Option], goal: Goal, budget: Cost, target: Target
-) -> Exception:
-    def best(objective: Objective, within: Cost) -> Cost | None:
-        picked = _solve(network, pool, replace(goal, objective=objective), within, target)
-        return total_cost(picked) if picked else None
+def _within(cost: Cost, budget: Cost) -> bool:
+    return all(amount <= limit for amount, limit in zip(cost, budget, strict=True))
 
-    thriftiest = best(Objective.MIN_ENERGY, budget._replace(energy_pj=inf))
-    reachable = thriftiest or best(Objective.MIN_COMP, NO_BUDGET)
-    assert reachable
-    return over_budget(goal, target.seconds(reachable.cycles), reachable.energy_pj)
+
+def _choose(search: _Search, pool: Sequence[Option], goal: Goal) -> list[Task]:
+    """The MILP only estimates what loading ahead costs, so budgets are checked on the result."""
+    target = search.target
+    cycles = inf if goal.max_seconds is None else floor(goal.max_seconds / target.seconds(1) + 1e-6)
+    budget = Cost(max(cycles, 1), goal.max_energy_pj or inf, inf)
+    attempts = [(pool, goal.objective, budget)]
+    if goal.has_budget:
+        exact = [option for option in pool if not option.offer.choice.preloaded]
+        attempts += [
+            (exact, goal.objective, budget),
+            (exact, Objective.MIN_ENERGY, budget._replace(energy_pj=inf)),
+        ]
+        attempts += [
+            (each, aim, NO_BUDGET)
+            for each in (pool, exact)
+            for aim in (Objective.MIN_COMP, Objective.MIN_ENERGY)
+        ]
+    found = [(search.cost_of(tasks), tasks) for each in attempts if (tasks := search.solve(*each))]
+    if not found:
+        raise MappingError("the pinned steps do not fit the SRAM together", "pin fewer of them")
+    if allowed := [each for each in found if _within(each[0], budget)]:
+        prices = _PRICES.get(goal.objective)
+        return min(
+            allowed,
+            key=lambda each: each[0].at(prices) if prices else each[0].cycles * each[0].energy_pj,
+        )[1]
+    in_time = [cost for cost, _ in found if cost.cycles <= budget.cycles]
+    closest = (
+        min(in_time, key=lambda cost: cost.energy_pj) if in_time else min(cost for cost, _ in found)
+    )
+    raise over_budget(goal, target.seconds(closest.cycles), closest.energy_pj)
 
 
 def map_best(
@@ -133,17 +213,13 @@ def map_best(
     goal: Goal,
     pins: Pins,
     target: Target,
-    predictor: Predictor,
+    predict: Predictor,
 ) -> list[Task]:
     price_lists = _price_lists(goal, target)
-    pool: dict[tuple[Span, Choice], Option] = {}
-    search = Options(network, chains, pins, target)
-    for prices, options in zip(price_lists, search.best_at(price_lists), strict=True):
-        for option in _finalists(search, options, prices, predictor):
-            pool[option.span, option.offer.choice] = option
-    cycles = inf if goal.max_seconds is None else floor(goal.max_seconds / target.seconds(1) + 1e-6)
-    budget = Cost(max(cycles, 1), goal.max_energy_pj or inf, inf)
-    picked = _solve(network, list(pool.values()), goal, budget, target)
-    if picked is None:
-        raise _explain_budget(network, list(pool.values()), goal, budget, target)
-    return [Task(option.span, option.offer.choice) for option in picked]
+    search = _Search(network, Options(network, chains, pins, target), target, predict)
+    pool: list[Option] = []
+    for prices, options in zip(price_lists, search.options.best_at(price_lists), strict=True):
+        pool += search.finalists(options, prices)
+        pool += search.fallbacks(options, pool, prices)
+    distinct = {(option.span, option.entries, option.offer.choice): option for option in pool}
+    return _choose(search, list(distinct.values()), goal)

@@ -1,63 +1,46 @@
 """For one step and one set of homes, the few plans that the estimate ranks highest."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from compiler.ir.plans import Choice, Homes, Local
-from compiler.ir.work import Layout, Role, Work
-from compiler.mapping.best.candidates import Candidates, Unworkable, candidates
-from compiler.mapping.best.estimate import Estimator
-from compiler.mapping.best.homes import local_home
+from compiler.ir.operator import FILTERS, IFMAP, Layout, Role
+from compiler.ir.plans import Choice, Grid, Homes, Local, Spread, aligned
+from compiler.ir.work import Work
+from compiler.mapping.best.candidates import Candidates, Grain, Unworkable, candidates, slicings
+from compiler.mapping.best.cost import Cost
+from compiler.mapping.best.estimate import Estimate, Estimator
+from compiler.mapping.best.homes import local_homes
 from compiler.mapping.pins import Pin, refusal, too_little_sram
-from grammars.target.energy import Activity, energy_of
 from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
 
 _LOOKED_AT = 300
 _REPEAT_PENALTY = 0.02
-_FORWARDS: tuple[tuple[Role, ...], ...] = (
-    (),
-    (Role.IFMAP,),
-    (Role.FILTERS,),
-    (Role.IFMAP, Role.FILTERS),
-)
-
-
-class Cost(NamedTuple):
-    """Also a price list: what one of each is worth. Fields may be arrays."""
-
-    cycles: Any = 0.0
-    energy_pj: Any = 0.0
-    dram_words: Any = 0.0
-
-    @staticmethod
-    def of(activity: Activity, target: Target) -> "Cost":
-        return Cost(
-            activity.cycles,
-            energy_of(activity, target).total,
-            activity.dram_loads + activity.dram_stores,
-        )
-
-    def at(self, prices: "Cost") -> Any:
-        return sum(amount * price for amount, price in zip(self, prices, strict=True) if price)
+_SLICINGS_KEPT = 3  # for each set of homes and price list, from the rough candidates
+_WORTH_A_LOOK = 1.35  # a layout whose rough candidates cost this many times the best is dropped
+_FORWARDS: tuple[tuple[Role, ...], ...] = ((), (IFMAP,), (FILTERS,), (IFMAP, FILTERS))
 
 
 class Query(NamedTuple):
     prices: Cost
     sram_words: int
+    # To be preloaded, the share of that load's time that the step before is expected to feel.
+    felt: float | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Offer:
     choice: Choice
-    cost: Cost
-    sram_words: int
+    cost: Cost  # with the energy and the words, but not the time, of weights that are preloaded
+    sram_words: int  # with those weights
+    early_words: int = 0  # of those weights, which the step before must have room for
+    idle_cycles: float = 0  # of the DRAM
+    ahead_cycles: float = 0  # of the DRAM, in the step before
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,18 +49,13 @@ class _Table:
     target: Target
 
     @cached_property
-    def sram(self) -> Array:
-        return np.asarray(
-            sum(self.candidates.cadence.buffers(self.target.core.psum_words).values())
-        )
+    def estimator(self) -> Estimator:
+        return Estimator(self.candidates, self.target)
 
     @cached_property
-    def estimator(self) -> Estimator:
-        found = self.candidates
-        return Estimator(found.cadence, found.parts, found.extent, self.target)
-
-    def where(self, keep: Array) -> "_Table":
-        return _Table(self.candidates.where(keep), self.target)
+    def early(self) -> Array:
+        regions, operands = self.candidates.cadence.regions, self.candidates.work.operands
+        return np.asarray(sum(regions[each.role].words for each in operands if each.is_weights))
 
 
 @dataclass(frozen=True)
@@ -85,130 +63,210 @@ class _Estimates:
     table: _Table
     homes: Homes
     forward: tuple[Role, ...]
-    cost: Cost
-    useful: Array
+    preloaded: bool
+    estimate: Estimate
+    useless: Array | None
+
+    def values(self, query: Query) -> Array:
+        values = self.estimate.cost.at(query.prices)
+        if query.felt:
+            values = values + query.felt * query.prices.cycles * self.estimate.ahead_cycles
+        unfit = self.table.candidates.sram > query.sram_words - _ALIGNING * self.preloaded
+        return np.where(unfit if self.useless is None else unfit | self.useless, np.inf, values)
 
     def best(self, query: Query, length: int) -> list[tuple[float, int]]:
         """The cheapest candidates. Repeats of a slicing pay, as the estimate errs alike on them."""
-        eligible = np.flatnonzero(self.useful & (self.table.sram <= query.sram_words))
-        values = self.cost.at(query.prices)[eligible]
-        if length == 1 and len(values):
-            return [(float(values.min()), int(eligible[values.argmin()]))]
-        order = np.argsort(values, kind="stable")[:_LOOKED_AT]
+        values = self.values(query)
+        order = [values.argmin()] if length == 1 else np.argsort(values, kind="stable")[:_LOOKED_AT]
         repeats: Counter[int] = Counter()
         found = []
-        for value, at in zip(values[order].tolist(), eligible[order].tolist(), strict=True):
+        for at in order:
             slicing = self.table.candidates.slicing[at]
-            found.append((value * (1 + _REPEAT_PENALTY * repeats[slicing]), at))
+            found.append((float(values[at]) * (1 + _REPEAT_PENALTY * repeats[slicing]), int(at)))
             repeats[slicing] += 1
-        return sorted(found)[:length]
+        return [each for each in sorted(found)[:length] if each[0] < np.inf]
 
     def offer(self, at: int) -> Offer:
-        found = self.table.candidates
-        amounts = (float(amount[at] if np.ndim(amount) else amount) for amount in self.cost)
-        choice = Choice(found.work, found.plan(at, self.forward), self.homes)
-        return Offer(choice, Cost(*amounts), int(self.table.sram[at]))
+        def one(amount: Array) -> float:
+            return float(amount[at] if np.ndim(amount) else amount)
+
+        found, (cost, idle, ahead) = self.table.candidates, self.estimate
+        choice = Choice(found.work, found.plan(at, self.forward), self.homes, self.preloaded)
+        early = (int(one(self.table.early)) + _ALIGNING) * self.preloaded
+        sram = int(found.sram[at]) + _ALIGNING * self.preloaded
+        return Offer(choice, Cost(*map(one, cost)), sram, early, one(idle), one(ahead))
+
+
+_ALIGNING = 4 * aligned(1)  # room to align the early buffers of a chain
+
+
+def _layouts(name: str, work: Work, pin: Pin) -> list[Work]:
+    found = {layout: laid for layout in Layout if (laid := work.laid_out(layout))}
+    if pin.layout and pin.layout not in found:
+        raise refusal(name, f"it has no {pin.layout} layout", "choose from: " + ", ".join(found))
+    if pin.layout:
+        return [found[pin.layout]]
+    if Layout.STACKED in found:  # which is never slower
+        del found[Layout.PLAIN]
+    return list(found.values())
 
 
 class Shortlister:
-    """The candidates of one work and pin, in all its layouts."""
+    """The candidates of one work and pin, in all its layouts.
+
+    A rough table of tiles for every slicing picks the slicings that get a full one.
+    """
 
     def __init__(self, name: str, work: Work, pin: Pin, target: Target) -> None:
-        self.pin, self.target = pin, target
-        if pin.layout and pin.layout not in work.layouts:
-            raise refusal(
-                name, f"it has no {pin.layout} layout", "choose from: " + ", ".join(work.layouts)
-            )
+        self.work, self.pin, self.target = work, pin, target
         if pin.forward and not target.noc.peer_access:
             raise refusal(name, "forwarding needs noc.peer_access = true")
-        layouts = [pin.layout] if pin.layout else work.layouts
-        self.tables: list[_Table] = []
-        self._slices: dict[tuple[_Table, int], _Table] = {}
-        for fine in (False, True):
-            tables = self._tables(name, [work.laid_out(layout) for layout in layouts], fine)
-            fitting = (table.where(table.sram <= target.core.sram_words) for table in tables)
-            self.tables = [table for table in fitting if len(table.sram)]
-            if self.tables:
+        self._grids: dict[Work, list[Grid]] = {}
+        self._one_slicing: dict[tuple[Work, Grid], list[_Table]] = {}
+        self._tables: list[_Table] = []
+        for self._grain in (Grain.ROUGH, Grain.FINE):
+            tables = self._rough_tables(name, _layouts(name, work, pin))
+            self._rough = [table for each in tables for table in self._fitting(each)]
+            if self._rough:
                 return
-        raise too_little_sram(
-            name, pin, min(int(table.sram.min()) for table in tables), target.core.sram_words
-        )
+        needed = min(int(table.sram.min()) for table in tables)
+        raise too_little_sram(name, pin, needed, target.core.sram_words)
 
-    def _tables(self, name: str, works: Sequence[Work], fine: bool) -> list[_Table]:
+    def _rough_tables(self, name: str, works: Sequence[Work]) -> list[Candidates]:
         tables, problems = [], []
         for work in works:
             try:
-                if not list(self._forwards(work, Homes())):
+                if not list(self._forwards(work, ())):
                     raise Unworkable("it has no such operand that cores could forward")
-                tables.append(_Table(candidates(work, self.pin, self.target, fine), self.target))
+                self._grids[work] = slicings(work, self.pin, self.target)
+                tables.append(
+                    candidates(work, self._grids[work], self.pin, self.target.core, self._grain)
+                )
             except Unworkable as problem:
                 problems.append(str(problem))
         if not tables:
             raise refusal(name, problems[0])
         return tables
 
+    def _fitting(self, found: Candidates) -> list[_Table]:
+        fits = found.sram <= self.target.core.sram_words
+        return [_Table(found.where(fits), self.target)] if fits.any() else []
+
+    def _full_table(self, work: Work, grids: Sequence[Grid]) -> list[_Table]:
+        grain = Grain.USUAL if self._grain == Grain.ROUGH else self._grain
+        try:
+            return self._fitting(candidates(work, grids, self.pin, self.target.core, grain))
+        except Unworkable:
+            return []
+
     def _forwards(self, work: Work, homes: Homes) -> Iterator[tuple[Role, ...]]:
-        geometry = work.geometry
-        plain_input = (
-            geometry.rows.upsample == geometry.columns.upsample == 1 and homes.ifmap is None
-        )
-        possible = {
-            Role.IFMAP: plain_input and not geometry.kind.channelwise,
-            Role.FILTERS: geometry.kind.has_weights,
-        }
+        def possible(group: Role) -> bool:
+            operands = work.forwarded(group)
+            in_dram = all(
+                each.has_unit_columns and each.role not in dict(homes) for each in operands
+            )
+            return (
+                bool(operands)
+                and in_dram
+                and (group == FILTERS or "channel" not in work.varies_with[IFMAP])
+            )
+
         for roles in _FORWARDS if self.target.noc.peer_access else _FORWARDS[:1]:
             pinned = self.pin.forward is None or set(self.pin.forward) == set(roles)
-            if pinned and all(possible[role] for role in roles):
+            if pinned and all(map(possible, roles)):
                 yield roles
 
     @cached_property
-    def _one_axis_slicings(self) -> list[tuple[_Table, int, Homes]]:
-        found = []
-        for table in self.tables:
-            work = table.candidates.work
-            for number, slices in enumerate(table.candidates.slicings):
-                if prod(slices) == max(slices) and work.layout != Layout.TRANSPOSED:
-                    homes = (
-                        local_home(work, slices, Role(role), self.target) for role in Homes._fields
-                    )
-                    found.append((table, number, Homes(*homes)))
-        return found
+    def locals(self) -> list[tuple[Work, Grid, Mapping[Role, Local]]]:
+        """The slicings that let some tensors stay with the cores that use them."""
+        works = [table.candidates.work for table in self._rough]
+        found = (
+            (work, grid, local_homes(work, grid, self.target))
+            for work in works
+            for grid in self._grids[work]
+            if work.layout != Layout.TRANSPOSED
+        )
+        return [each for each in found if each[2]]
 
-    def local_homes(self, role: Role) -> list[Local]:
-        found = (homes.of(role) for *_, homes in self._one_axis_slicings)
-        return list(dict.fromkeys(home for home in found if isinstance(home, Local)))
+    def _estimates(
+        self, tables: Sequence[_Table], homes: Homes, preloaded: bool
+    ) -> Iterator[_Estimates]:
+        for table in tables:
+            work = table.candidates.work
+            if work.layout == Layout.TRANSPOSED and homes:
+                continue
+            for forward in self._forwards(work, homes):
+                alone = [
+                    table.estimator.flows.sharers(role) == 1
+                    for role in forward
+                    if self.pin.forward is None
+                ]
+                useless = np.logical_or.reduce(np.broadcast_arrays(*alone)) if alone else None
+                if useless is None or not useless.all():
+                    estimate = table.estimator.estimate(homes, forward, preloaded)
+                    yield _Estimates(table, homes, forward, preloaded, estimate, useless)
+
+    def narrow(self, probes: Sequence[tuple[Homes, Query]]) -> None:
+        """Give full tables to the slicings that do best in some typical cases."""
+        kept: dict[Work, set[int]] = {table.candidates.work: set() for table in self._rough}
+        for homes in dict.fromkeys(homes for homes, _ in probes):
+            estimates = list(self._estimates(self._rough, homes, False))
+            for query in (query for each, query in probes if each == homes):
+                by_slicing: dict[Work, Array] = {}
+                for each in estimates:
+                    found = each.table.candidates
+                    least = by_slicing.setdefault(
+                        found.work, np.full(len(found.slicings), np.inf, np.float32)
+                    )
+                    np.minimum.at(least, found.slicing, each.values(query).astype(np.float32))
+                limit = _WORTH_A_LOOK * min(
+                    (least.min() for least in by_slicing.values()), default=0
+                )
+                for work, least in by_slicing.items():
+                    best = np.argsort(least, kind="stable")[:_SLICINGS_KEPT]
+                    kept[work].update(best[least[best] < limit].tolist())
+        grids = {
+            work: [self._grids[work][at] for at in sorted(chosen)] for work, chosen in kept.items()
+        }
+        self._tables = [
+            table for work, each in grids.items() if each for table in self._full_table(work, each)
+        ]
+        self._tables = self._tables or self._rough
+        self.locals  # noqa: B018 (before the rough tables go)
+        self._rough = []
 
     def _tables_for(self, homes: Homes) -> list[_Table]:
         """A local home fixes the slicing."""
-        local = [at for at, home in enumerate(homes) if isinstance(home, Local)]
-        if not local:
-            return self.tables
+        wanted = {role: home for role, home in homes if not isinstance(home, Spread)}
+        if not wanted:
+            return self._tables
         matching = [
-            (table, n)
-            for table, n, own in self._one_axis_slicings
-            if all(own[at] == homes[at] for at in local)
+            (work, grid) for work, grid, own in self.locals if wanted.items() <= own.items()
         ]
-        for table, number in matching:
-            if (table, number) not in self._slices:
-                self._slices[table, number] = table.where(table.candidates.slicing == number)
-        return [self._slices[key] for key in matching if len(self._slices[key].sram)]
-
-    def _estimates(self, homes: Homes) -> Iterator[_Estimates]:
-        for table in self._tables_for(homes):
-            for forward in self._forwards(table.candidates.work, homes):
-                useful = np.ones(len(table.sram), bool)
-                for role in forward if self.pin.forward is None else ():
-                    useful &= table.estimator.sharers(role) > 1
-                cost = Cost.of(table.estimator.estimate(homes, forward), self.target)
-                yield _Estimates(table, homes, forward, cost, useful)
+        for work, grid in matching:
+            if (work, grid) not in self._one_slicing:
+                self._one_slicing[work, grid] = self._full_table(work, [grid])
+        return [table for key in matching for table in self._one_slicing[key]]
 
     def shortlists(self, homes: Homes, queries: Sequence[Query], length: int) -> list[list[Offer]]:
         """The best offers for each query, best first."""
-        estimates, shortlists = list(self._estimates(homes)), []
+        tables, shortlists = self._tables_for(homes), []
+        kinds = {query.felt is not None for query in queries}
+        estimates = {kind: list(self._estimates(tables, homes, kind)) for kind in kinds}
         for query in queries:
             ranked = [
-                (value, at, each) for each in estimates for value, at in each.best(query, length)
+                (value, at, each)
+                for each in estimates[query.felt is not None]
+                for value, at in each.best(query, length)
             ]
             ranked.sort(key=lambda entry: entry[0])
             shortlists.append([each.offer(at) for _, at, each in ranked[:length]])
         return shortlists
+
+    def forget(self) -> None:
+        """Free the estimates, which are large. They are made again if they are needed."""
+        self._tables = [
+            _Table(each.candidates.where(np.ones(len(each.candidates.sram), bool)), self.target)
+            for each in self._tables
+        ]
+        self._one_slicing = {}

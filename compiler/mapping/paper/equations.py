@@ -1,104 +1,106 @@
-"""The cost equations of Bytyn et al., for a slice of one group. Sizes may be arrays."""
+"""The cost equations of Bytyn et al., for a slice of one group. Sizes may be arrays.
 
+They are the paper's for a convolution. Other operators put their own regions in the same terms.
+"""
+
+from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import numpy as np
 
-from compiler.ir.layers import Geometry, Kind
+from compiler.ir.operator import IFMAP, OFMAP, Role
 from compiler.ir.plans import Tile
-from compiler.ir.work import Layout, ceil_div
-from compiler.prediction.compute import compute_cost
+from compiler.ir.sizes import Region, Size, ceil_div
+from compiler.ir.work import Work
+from compiler.nest_passes.tile_paper import by_row
 from grammars.languages.packets import OVERHEAD_FLITS, REQUEST_FLITS, packetise
 from grammars.target.machine import Target
 
 
-def compute_cycles(
-    geometry: Geometry, channels: Any, width: Any, tile: Tile, target: Target
-) -> Any:
+def compute_cycles(work: Work, channels: Size, width: Size, tile: Tile, target: Target) -> Size:
     """C_tot_wo_dram: every tile costs as much as a full one, with idle lanes rounded up."""
-    core, rows = target.core, tile.out_channels
-    if geometry.kind == Kind.CONV:
+    (operator,), geometry, core, rows = work.stages, work.geometry, target.core, tile.out_channels
+    if operator.traits.sums_channels:
         rows = ceil_div(rows, core.p_of) * core.p_of
-    sizes = (rows, geometry.batch * geometry.rows.out, tile.out_width, tile.in_channels)
+    sweep = Tile(rows, tile.in_channels, geometry.rows.out, tile.out_width)
     tiles = ceil_div(channels, tile.out_channels) * ceil_div(width, tile.out_width)
     in_tiles = ceil_div(geometry.in_channels, tile.in_channels)
-    return compute_cost(geometry, Layout.PLAIN, core, *sizes).cycles * tiles * in_tiles
+    return operator.cost(sweep.patch, core).cycles * geometry.batch * tiles * in_tiles
 
 
-def dram_words(
-    geometry: Geometry, channels: Any, width: Any, tile: Tile, target: Target
-) -> tuple[Any, Any]:
-    """N_dram_init and N_dram_par, with the halo between width tiles that the paper omits."""
-    rows, columns, kind = geometry.rows, geometry.columns, geometry.kind
-    in_tiles = ceil_div(geometry.in_channels, tile.in_channels)
-    planes = (
-        channels
-        if kind.channelwise
-        else ceil_div(channels, tile.out_channels) * geometry.in_channels
-    )
-    halos = (ceil_div(width, tile.out_width) - 1) * (columns.span - columns.stride)
-    input_row = geometry.batch * planes * (columns.reach(width) + halos)
-    output_row = geometry.batch * channels * width
-    spill_row = output_row * (in_tiles - 1) * target.core.psum_words
-    reload_row = output_row if kind == Kind.ADD else spill_row
-    weights = (
-        channels * (geometry.in_channels * geometry.taps + geometry.bias_pitch) * kind.has_weights
-    )
-    initial = weights + input_row * rows.span + reload_row
-    parallel = (output_row + spill_row) * rows.out + (rows.out - 1) * (
-        input_row * rows.stride + reload_row
-    )
-    return initial, parallel
-
-
-def total_cycles(geometry: Geometry, channels: Any, width: Any, tile: Tile, target: Target) -> Any:
-    """C_total. Pools and adds, which the paper does not price, pay for their packets as well.
-
-    Counting their words alone would choose tiles of a few words, and so a needlessly slow baseline.
-    """
-    initial, parallel = dram_words(geometry, channels, width, tile, target)
-    if not geometry.kind.has_weights:
-        parallel = flits(geometry, channels, width, tile, target) * target.noc.flit_words - initial
-    rate = target.dram_words_per_cycle
-    computing = compute_cycles(geometry, channels, width, tile, target)
-    return initial / rate + np.maximum(computing, parallel / rate)
-
-
-def _classes(length: Any, size: Any) -> tuple[tuple[Any, Any], ...]:
+def _classes(length: Size, size: Size) -> tuple[tuple[Size, Size], ...]:
     """The size and number of the full tiles along an axis, and of the ragged one."""
     return (size, length // size), (length % size, length % size > 0)
 
 
-def flits(geometry: Geometry, channels: Any, width: Any, tile: Tile, target: Target) -> Any:
-    """The flits of every packet that Algorithm 2 causes, read requests included."""
+def _transfers(
+    work: Work, channels: Size, width: Size, tile: Tile, target: Target
+) -> Iterator[tuple[bool, Size, Size, Size]]:
+    """Each kind of transfer: whether it loads, its words, and how many there are.
 
-    def write(words: Any) -> Any:
-        packets, payload = packetise(words, target.noc)
-        return payload + OVERHEAD_FLITS * packets
-
-    def read(words: Any) -> Any:
-        return write(words) + REQUEST_FLITS * packetise(words, target.noc)[0]
-
-    def sweep(row_words: Any) -> Any:
-        return read(row_words * rows.span) + (rows.out - 1) * read(row_words * rows.stride)
-
-    kind, rows = geometry.kind, geometry.rows
-    spills = ceil_div(geometry.in_channels, tile.in_channels) - 1
-    outs = _classes(channels, tile.out_channels)
+    They are counted twice over: those before a sweep's first row, and those beside its rows.
+    """
+    geometry, height = work.geometry, work.output.height
+    outs, strips = _classes(channels, tile.out_channels), _classes(width, tile.out_width)
     ins = _classes(geometry.in_channels, tile.in_channels)
+    spills = ceil_div(geometry.in_channels, tile.in_channels) - 1
+    first_rows = work.regions([Tile(1, 1, 1, 1).patch])[IFMAP].rows.length
+    new_rows = (work.regions(work.whole)[IFMAP].rows.length - first_rows) // max(height - 1, 1) or 1
+
+    def tiles(role: Role) -> Iterator[tuple[Region, Size]]:
+        """A row of each shape of tile, and how often the operand is moved for such tiles."""
+        moving = work.varies_with[role]
+        sweeps = role == IFMAP or bool(moving & {"image", "row", "column"})
+        across = strips if sweeps else ((1, 1),)
+        inner = ins if "inner" in moving else ((1, 1),)
+        for (planes, a), (inputs, b), (columns, c) in product(outs, inner, across):
+            region = work.regions([Tile(planes, inputs, 1, columns).patch])[role]
+            yield region, a * b * c * (geometry.batch if sweeps else 1)
+
+    for role in work.by_role:
+        for (_, planes, _, columns), count in tiles(role):
+            row = planes.length * columns.length
+            if role == IFMAP:
+                yield True, row * first_rows, count, 0
+                yield True, row * new_rows, 0, count * (height - 1)
+            elif role == OFMAP:
+                wide_row = row * target.core.psum_words
+                yield False, row, 0, count * height
+                yield False, wide_row, 0, count * spills * height
+                yield True, wide_row, count * spills, count * spills * (height - 1)
+            else:
+                yield True, row, count, count * (height - 1) * (role in by_row(work))
+
+
+def dram_words(
+    work: Work, channels: Size, width: Size, tile: Tile, target: Target
+) -> tuple[Size, Size]:
+    """N_dram_init and N_dram_par, with the halo between width tiles that the paper omits."""
+    initial = parallel = 0
+    for _, words, before, beside in _transfers(work, channels, width, tile, target):
+        initial, parallel = initial + words * before, parallel + words * beside
+    return initial, parallel
+
+
+def flits(work: Work, channels: Size, width: Size, tile: Tile, target: Target) -> Size:
+    """The flits of every packet that Algorithm 2 causes, read requests included."""
     total = 0
-    for out_size, out_count in outs if kind.has_weights else ():
-        filters = sum(count * read(out_size * size * geometry.taps) for size, count in ins)
-        total += out_count * (filters + read(out_size * geometry.bias_pitch))
-    for (out_size, out_count), (columns, count) in product(outs, _classes(width, tile.out_width)):
-        planes = ((out_size, 1),) if kind.channelwise else ins
-        inputs = sum(n * sweep(size * geometry.columns.reach(columns)) for size, n in planes)
-        row, wide_row = out_size * columns, out_size * columns * target.core.psum_words
-        outputs = (
-            write(row)
-            + spills * (write(wide_row) + read(wide_row))
-            + read(row) * (kind == Kind.ADD)
+    for loads, words, before, beside in _transfers(work, channels, width, tile, target):
+        packets, payload = packetise(words, target.noc)
+        total = total + (payload + packets * (OVERHEAD_FLITS + REQUEST_FLITS * loads)) * (
+            before + beside
         )
-        total += out_count * count * geometry.batch * (inputs + outputs * rows.out)
     return total
+
+
+def total_cycles(work: Work, channels: Size, width: Size, tile: Tile, target: Target) -> Size:
+    """C_total. Operators that the paper does not price pay for their packets as well.
+
+    Counting their words alone would choose tiles of a few words, and so a needlessly slow baseline.
+    """
+    initial, parallel = dram_words(work, channels, width, tile, target)
+    if not work.stages[0].macs:
+        parallel = flits(work, channels, width, tile, target) * target.noc.flit_words - initial
+    rate = target.dram_words_per_cycle
+    computing = compute_cycles(work, channels, width, tile, target)
+    return initial / rate + np.maximum(computing, parallel / rate)

@@ -10,9 +10,10 @@ from itertools import product
 
 import numpy as np
 
-from compiler.ir.layers import Geometry, Network
+from compiler.ir.layers import Network
 from compiler.ir.plans import Choice, PaperPlan, Task, Tile
-from compiler.ir.work import Work, ceil_div
+from compiler.ir.sizes import ceil_div
+from compiler.ir.work import Work
 from compiler.mapping.goal import Objective
 from compiler.mapping.milp import Milp, chosen, dot, total
 from compiler.mapping.paper import equations as cost
@@ -49,9 +50,9 @@ def _multiples(length: int, lanes: int) -> list[int]:
     return sizes.tolist() or [length]
 
 
-def slice_sizes(geometry: Geometry, pin: Pin, target: Target) -> list[SliceShape]:
+def slice_sizes(work: Work, pin: Pin, target: Target) -> list[SliceShape]:
     """The set T. One core takes the layer whole."""
-    lengths, core = (geometry.out_channels, geometry.columns.out), target.core
+    lengths, core = (work.geometry.out_channels, work.geometry.columns.out), target.core
     pinned = (pin.slice_size.out_channels, pin.slice_size.out_width)
     tiles = (pin.tile.out_channels or 1, pin.tile.out_width or 1)
     axes = []
@@ -60,17 +61,19 @@ def slice_sizes(geometry: Geometry, pin: Pin, target: Target) -> list[SliceShape
     ):
         free = [length] if target.mesh.cores == 1 else _multiples(length, lanes)
         axes.append([size] if size else [n for n in free if n >= tile] or [length])
+    if work.stages[0].traits.whole_channels:
+        axes[0] = [lengths[0]]
     return list(product(axes[0], axes[1]))
 
 
-def _check_pin(name: str, geometry: Geometry, pin: Pin) -> None:
+def _check_pin(name: str, work: Work, pin: Pin) -> None:
     size, tile = pin.slice_size, pin.tile
     limits = {
-        "slice_size.out_channels": (size.out_channels, geometry.out_channels),
-        "slice_size.out_width": (size.out_width, geometry.columns.out),
-        "tile.out_channels": (tile.out_channels, size.out_channels or geometry.out_channels),
-        "tile.out_width": (tile.out_width, size.out_width or geometry.columns.out),
-        "tile.in_channels": (tile.in_channels, geometry.in_channels),
+        "slice_size.out_channels": (size.out_channels, work.geometry.out_channels),
+        "slice_size.out_width": (size.out_width, work.geometry.columns.out),
+        "tile.out_channels": (tile.out_channels, size.out_channels or work.geometry.out_channels),
+        "tile.out_width": (tile.out_width, size.out_width or work.geometry.columns.out),
+        "tile.in_channels": (tile.in_channels, work.geometry.in_channels),
         "tile.out_rows": (tile.out_rows, 1),
     }
     for field, (value, limit) in limits.items():
@@ -79,20 +82,22 @@ def _check_pin(name: str, geometry: Geometry, pin: Pin) -> None:
 
 
 def tilings(
-    geometry: Geometry, size: SliceShape, pin: Pin, objective: Objective, target: Target
+    work: Work, size: SliceShape, pin: Pin, objective: Objective, target: Target
 ) -> list[Tiling]:
     """Undominated tilings of a slice around the SRAM limit, smallest first. Never empty."""
     pinned = (pin.tile.out_channels, pin.tile.in_channels, pin.tile.out_width)
-    lengths = (size[0], geometry.in_channels, size[1])
+    if work.stages[0].traits.whole_channels:
+        pinned = (size[0], *pinned[1:])
+    lengths = (size[0], work.geometry.in_channels, size[1])
     axes = [
         np.array([fixed]) if fixed else _tile_sizes(n)
         for fixed, n in zip(pinned, lengths, strict=True)
     ]
     channels, in_channels, width = np.ix_(*axes)
     tile = Tile(channels, in_channels, 1, width)
-    sram = sum(buffers(geometry, tile, target.core).values())
-    cycles = cost.total_cycles(geometry, *size, tile, target)
-    words = sum(cost.dram_words(geometry, *size, tile, target))
+    sram = sum(buffers(work, tile, target.core).values())
+    cycles = cost.total_cycles(work, *size, tile, target)
+    words = sum(cost.dram_words(work, *size, tile, target))
     ranking = (words, cycles, sram) if objective == Objective.MIN_DRAM else (cycles, words, sram)
     keys = [key.ravel() for key in np.broadcast_arrays(*ranking)]
     objectives, _, srams = keys
@@ -130,29 +135,31 @@ def _waves(cores: int) -> list[int]:
 
 
 def wave_plans(
-    geometry: Geometry, size: SliceShape, tile: Tile, pin: Pin, target: Target
+    work: Work, size: SliceShape, tile: Tile, pin: Pin, target: Target
 ) -> Iterator[PaperPlan]:
     """The waving scheme. Groups run one after another, unless one alone cannot fill the mesh."""
     core, available = target.core, pin.cores or target.mesh.cores
-    most = ceil_div(geometry.out_channels, core.p_of) * ceil_div(geometry.columns.out, core.p_ox)
-    teams = max(min(geometry.groups, target.mesh.cores // most), 1)
+    most = ceil_div(work.geometry.out_channels, core.p_of) * ceil_div(
+        work.geometry.columns.out, core.p_ox
+    )
+    teams = max(min(work.geometry.groups, target.mesh.cores // most), 1)
     teams = teams if available % teams == 0 or not pin.cores else 1
-    slices = ceil_div(geometry.out_channels, size[0]) * ceil_div(geometry.columns.out, size[1])
+    slices = ceil_div(work.geometry.out_channels, size[0]) * ceil_div(
+        work.geometry.columns.out, size[1]
+    )
     for cores in sorted({min(wave, slices) for wave in _waves(available // teams)}):
         if pin.cores in (None, cores * teams):
             yield PaperPlan(tile, *size, cores, teams)
 
 
-def many_core_terms(
-    geometry: Geometry, plans: Sequence[PaperPlan], target: Target
-) -> tuple[Array, Array]:
+def many_core_terms(work: Work, plans: Sequence[PaperPlan], target: Target) -> tuple[Array, Array]:
     """For each plan, the busiest core's compute cycles and all cores' flits, after stitching."""
     depths, widths, cores, teams, *tiles = np.array(
         [(p.slice_channels, p.slice_width, p.team_cores, p.teams, *p.tile) for p in plans]
     ).T
     plan_of, seat = spread(cores)
-    across = ceil_div(geometry.columns.out, widths)[plan_of]
-    slices = across * ceil_div(geometry.out_channels, depths)[plan_of]
+    across = ceil_div(work.geometry.columns.out, widths)[plan_of]
+    slices = across * ceil_div(work.geometry.out_channels, depths)[plan_of]
     begin, end = (share(slices, cores[plan_of], member) for member in (seat, seat + 1))
 
     # From here on, each entry is one core's stitched slices of one band of channels.
@@ -160,22 +167,22 @@ def many_core_terms(
     plan_of, across, begin, end = (values[core_of] for values in (plan_of, across, begin, end))
     band, depth, width = begin // across + rank, depths[plan_of], widths[plan_of]
     left = np.maximum(begin - band * across, 0) * width
-    right = np.minimum(np.minimum(end - band * across, across) * width, geometry.columns.out)
-    box = (np.minimum(geometry.out_channels - band * depth, depth), right - left)
+    right = np.minimum(np.minimum(end - band * across, across) * width, work.geometry.columns.out)
+    box = (np.minimum(work.geometry.out_channels - band * depth, depth), right - left)
     tile = Tile(*(sizes[plan_of] for sizes in tiles))
 
-    per_core = np.bincount(core_of, cost.compute_cycles(geometry, *box, tile, target))
+    per_core = np.bincount(core_of, cost.compute_cycles(work, *box, tile, target))
     busiest = np.maximum.reduceat(per_core, np.cumsum(cores) - cores)
-    flits = np.bincount(plan_of, cost.flits(geometry, *box, tile, target))
-    return busiest * ceil_div(geometry.groups, teams), flits * geometry.groups
+    flits = np.bincount(plan_of, cost.flits(work, *box, tile, target))
+    return busiest * ceil_div(work.geometry.groups, teams), flits * work.geometry.groups
 
 
 def choose_plans(
-    problems: Sequence[tuple[Geometry, Sequence[PaperPlan]]], target: Target
+    problems: Sequence[tuple[Work, Sequence[PaperPlan]]], target: Target
 ) -> list[PaperPlan]:
     milp, objective, picks = Milp(), [], []
-    for geometry, plans in problems:
-        cycles, flits = many_core_terms(geometry, plans, target)
+    for work, plans in problems:
+        cycles, flits = many_core_terms(work, plans, target)
         transfer = flits * target.noc.flit_bits / target.dram.bits_per_cycle
         # Drop plans that another beats on both terms. Of equal sums, fewer cores and flits win.
         order = np.lexsort((np.array([plan.cores for plan in plans]), cycles, transfer))
@@ -194,28 +201,26 @@ def map_paper(network: Network, objective: Objective, pins: Pins, target: Target
         raise InputError(
             f"--strategy paper has min-comp and min-dram, not {objective}", "use --strategy best"
         )
-    keys = [(layer.geometry, pins.get(layer.name, FREE)) for layer in network.layers]
+    keys = [(Work.of((layer,), network), pins.get(layer.name, FREE)) for layer in network.layers]
     names = {
         key: layer.name for key, layer in reversed(list(zip(keys, network.layers, strict=True)))
     }
     shortlists = {}
-    for geometry, pin in dict.fromkeys(keys):
-        _check_pin(names[geometry, pin], geometry, pin)
-        for size in slice_sizes(geometry, pin, target):
-            shortlists[geometry, pin, size] = shortlist = tilings(
-                geometry, size, pin, objective, target
-            )
+    for work, pin in dict.fromkeys(keys):
+        _check_pin(names[work, pin], work, pin)
+        for size in slice_sizes(work, pin, target):
+            shortlists[work, pin, size] = shortlist = tilings(work, size, pin, objective, target)
             if shortlist[0].sram_words > target.core.sram_words:
                 raise too_little_sram(
-                    names[geometry, pin], pin, shortlist[0].sram_words, target.core.sram_words
+                    names[work, pin], pin, shortlist[0].sram_words, target.core.sram_words
                 )
     tiles = choose_tilings(list(shortlists.values()), target.core.sram_words)
-    options: dict[tuple[Geometry, Pin], list[PaperPlan]] = {key: [] for key in keys}
-    for (geometry, pin, size), tile in zip(shortlists, tiles, strict=True):
-        options[geometry, pin] += wave_plans(geometry, size, tile, pin, target)
-    for (geometry, pin), plans in options.items():
+    options: dict[tuple[Work, Pin], list[PaperPlan]] = {key: [] for key in keys}
+    for (work, pin, size), tile in zip(shortlists, tiles, strict=True):
+        options[work, pin] += wave_plans(work, size, tile, pin, target)
+    for (work, pin), plans in options.items():
         if not plans:
-            raise refusal(names[geometry, pin], f"it has fewer slices than the {pin.cores} cores")
+            raise refusal(names[work, pin], f"it has fewer slices than the {pin.cores} cores")
     best = dict(
         zip(
             options,
@@ -224,6 +229,6 @@ def map_paper(network: Network, objective: Objective, pins: Pins, target: Target
         )
     )
     return [
-        Task((layer,), Choice(Work(layer.geometry), best[key]))
+        Task((layer,), Choice(key[0], best[key]), network.batch)
         for layer, key in zip(network.layers, keys, strict=True)
     ]
