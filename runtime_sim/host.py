@@ -22,7 +22,7 @@ class HostModel:
     opsets: Sequence[onnx.OperatorSetIdProto]
 
     def _nodes_of(self, step: HostStep) -> list[onnx.NodeProto]:
-        """With the nameless nodes that make uniform constants for them."""
+        """With the nameless nodes that make constants for them."""
         names = {node.name for node in step.nodes}
         nodes = [node for node in self.nodes if node.name in names]
         if len(nodes) != len(names):
@@ -30,8 +30,12 @@ class HostModel:
         return self._makers(name for node in nodes for name in reads(node)) + nodes
 
     def _makers(self, tensors: Iterable[str]) -> list[onnx.NodeProto]:
-        wanted = set(tensors)
-        return [node for node in self.nodes if not node.name and wanted.intersection(node.output)]
+        wanted, makers = set(tensors), []
+        for node in reversed(self.nodes):
+            if not node.name and wanted.intersection(node.output):
+                wanted.update(reads(node))
+                makers.append(node)
+        return makers[::-1]
 
     def inputs_of(self, step: HostStep) -> set[str]:
         nodes = self._nodes_of(step)

@@ -1,20 +1,21 @@
 """Running a bundle on real words: mesh steps in the simulator, and host steps between them."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from grammars.bundle.arrays import exact_inputs
 from grammars.bundle.folder import DRAM_IMAGE, Contents, member
-from grammars.bundle.manifest import HostStep, MeshStep, Tensor
+from grammars.bundle.manifest import HostStep, MeshStep
 from grammars.bundle.words import from_words, to_words
 from grammars.errors import BundleError
 from grammars.tooling.arrays import Array, Arrays
 from runtime_sim.host import HostModel
-from runtime_sim.power_on import Memory
 from runtime_sim.step import StepRun, run_step
+from runtime_sim.tensors import Tensors, fraction_bits, loaded_memory
 
 log = logging.getLogger("cnnc")
 
@@ -23,56 +24,16 @@ def read_image(contents: Contents) -> Array:
     return np.fromfile(member(contents.folder, DRAM_IMAGE), "<i2")
 
 
-def _window(memory: Array, address: int, shape: tuple[int, ...], strides: tuple[int, ...]) -> Array:
-    try:
-        return np.ndarray(
-            shape, np.int16, memory.data, 2 * address, [2 * stride for stride in strides]
-        )
-    except (TypeError, ValueError):
-        raise BundleError("the manifest puts a tensor outside its memory") from None
-
-
-class Inference:
+class Inference(Tensors):
     """One pass through a bundle, whose tensors can be read between steps."""
 
     def __init__(self, contents: Contents, host: HostModel, image: Array, inputs: Arrays) -> None:
-        self.contents, self.manifest, self.host = contents, contents.manifest, host
-        target = self.manifest.target
-        sram = np.zeros((target.mesh.cores, target.core.sram_words), np.int16)
-        self.memory = Memory(np.zeros(self.manifest.dram_words, np.int16), sram)
-        self.memory.dram[: len(image)] = image
+        super().__init__(contents.manifest, loaded_memory(contents.manifest, image))
+        self.contents, self.host = contents, host
         self.floats: dict[str, Any] = {}
         self.saturated: dict[str, int] = {}  # values from the user or the host that did not fit
         for name, array in exact_inputs(inputs, self.manifest.inputs).items():
             self._take(name, array)
-
-    def _parts(self, tensor: Tensor, whole: Array) -> Iterator[tuple[Array, Array]]:
-        """Each stretch of memory that holds some of a tensor, with that part of `whole`."""
-        if tensor.address is not None:
-            shape = (tensor.images, tensor.image_words)
-            yield (
-                _window(self.memory.dram, tensor.address, shape, (tensor.image_stride, 1)),
-                whole.reshape(shape),
-            )
-        for piece in tensor.pieces:
-            part = whole.reshape(*tensor.shape[:2], -1)[
-                :, slice(*piece.channels), slice(*piece.pixels)
-            ]
-            sram = self.memory.sram[piece.core : piece.core + 1]
-            yield (
-                _window(sram, piece.address, part.shape, (piece.image_stride, piece.stride, 1)),
-                part,
-            )
-
-    def words(self, name: str) -> Array:
-        whole = np.zeros(self.manifest.tensors[name].shape, np.int16)
-        for stored, part in self._parts(self.manifest.tensors[name], whole):
-            part[...] = stored
-        return whole
-
-    def write_words(self, name: str, words: Array) -> None:
-        for stored, part in self._parts(self.manifest.tensors[name], words):
-            stored[...] = part
 
     def _take(self, name: str, value: Any) -> None:
         self.floats[name] = value
@@ -81,14 +42,14 @@ class Inference:
                 raise BundleError(
                     f"tensor {name!r} has the shape {value.shape}, not {tensor.shape}"
                 )
-            words, self.saturated[name] = to_words(value, tensor.fraction_bits)
+            words, self.saturated[name] = to_words(value, fraction_bits(self.manifest, name))
             self.write_words(name, words)
 
     def value(self, name: str) -> Any:
         if name in self.floats:
             return self.floats[name]
-        if tensor := self.manifest.tensors.get(name):
-            return from_words(self.words(name), tensor.fraction_bits)
+        if name in self.manifest.tensors:
+            return from_words(self.words(name), fraction_bits(self.manifest, name))
         return self.host.constant(name)
 
     def run_host(self, step: HostStep) -> None:
@@ -112,12 +73,12 @@ def infer(
 ) -> dict[str, Array]:
     inference = Inference(contents, host, read_image(contents), inputs)
     steps = contents.manifest.steps
-    saturations = {}
+    saturations: Counter[str] = Counter()
     for done, step in enumerate(steps, 1):
         if isinstance(step, HostStep):
             inference.run_host(step)
         else:
-            saturations[f"layer {step.name!r}"] = inference.run_mesh(step, max_cycles).saturations
+            saturations[f"layer {step.name!r}"] += inference.run_mesh(step, max_cycles).saturations
         progress(done / len(steps))
     given = {f"input {name!r}": count for name, count in inference.saturated.items()}
     if clipped := [(where, count) for where, count in (given | saturations).items() if count]:

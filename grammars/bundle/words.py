@@ -6,7 +6,7 @@ from grammars.languages.isa import WORD_MAX, WORD_MIN
 from grammars.tooling.arrays import Array
 
 
-def to_words(values: Array, fraction_bits: int) -> tuple[Array, int]:
+def to_words(values: Array, fraction_bits: Array | int) -> tuple[Array, int]:
     """Floats as 16-bit fixed point, and how many of them did not fit."""
     with np.errstate(over="ignore"):
         scaled = np.rint(np.ldexp(values, fraction_bits))
@@ -15,5 +15,5 @@ def to_words(values: Array, fraction_bits: int) -> tuple[Array, int]:
     return words, int(scaled.size - fitting)
 
 
-def from_words(words: Array, fraction_bits: int) -> Array:
+def from_words(words: Array, fraction_bits: Array | int) -> Array:
     return np.asarray(np.ldexp(words.astype(np.float32), -fraction_bits))
