@@ -17,15 +17,10 @@ from compiler.ir.operator import IFMAP, OFMAP, Operator, Role
 from compiler.lowering import views
 from compiler.lowering.memory import Memory
 from compiler.lowering.places import Places
-from grammars.errors import InputError
 
 
 class StaysOnHost(Exception):
     """A node that the mesh does not run. The message is the reason."""
-
-
-def invalid(node: NodeProto, why: str) -> InputError:
-    return InputError(f"node {node.name!r} ({node.op_type}) is invalid: {why}")
 
 
 def constant_of(graph: Graph, name: str) -> Constant:

@@ -26,7 +26,7 @@ class Places:
         layers = [node for node in graph.nodes if self.is_layer(node)]
         self.before_a_layer = self._upstream(layers, lambda _: True)
         ends = [self.producers[name] for name in graph.outputs if name in self.producers]
-        # The rest may be masks, epsilons or mixed quantities, which 16 bits would spoil for no gain.
+        # The rest may be masks, epsilons or mixed quantities, which 16 bits would only spoil.
         self.plainly_output = self._upstream(filter(self._is_linear, ends), self._is_linear)
         self.after_a_layer: set[str] = set()  # tensors
         for node in graph.nodes:

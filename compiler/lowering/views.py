@@ -12,7 +12,8 @@ from grammars.bundle.walks import Digit, Walk
 def extent_of(shape: Shape) -> Extent:
     """How the mesh sees a tensor that lies in the model's own order."""
     if len(shape) < 3:
-        return Extent(*(1, 1, *shape)[-2:], 1, 1)  # type: ignore[call-arg]
+        images, planes = (1, 1, *shape)[-2:]
+        return Extent(images, planes, 1, 1)
     return Extent(shape[0], shape[1], prod(shape[2:-1]), shape[-1])
 
 

@@ -76,7 +76,7 @@ class _Quantiser:
         self.uniform: set[str] = set()
 
     def _largest(self, layer: Layer) -> float:
-        """A result that the samples left at zero gets the range that it had before its activation."""
+        """A result that the samples left at zero gets its range from before its activation."""
         tensor, factor, least = layer.bound
         seen = self.ranges.tensors.get(tensor, 0.0)
         before = self.ranges.tensors[layer.unclipped.tensor] if layer.unclipped else 0.0

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from onnx import NodeProto
@@ -14,7 +14,7 @@ from compiler.ir.layers import Bound, Use, View
 from compiler.ir.nest import Compute
 from compiler.ir.numerics import Given, Numerics, as_shift, fraction_bits
 from compiler.ir.operator import IFMAP, OFMAP, ComputeCost, Layout, Role
-from compiler.ir.sizes import ONE, Patch, Region
+from compiler.ir.sizes import Patch, Region
 from compiler.lowering import views
 from compiler.lowering.draft import Draft, StaysOnHost
 from compiler.lowering.frames import memory_frame
@@ -70,8 +70,8 @@ class Binary(Elementwise):
         return (*super().settings, "a_shift", "b_shift")
 
     def operands(self, patch: Patch) -> Mapping[Role, Region]:
-        parts = zip(self.broadcast, (0, ONE, ONE, ONE), patch.out, strict=True)
-        return {SECOND: Region(*(one if lacks else own for lacks, one, own in parts))}
+        parts = zip(self.broadcast, Region(), patch.out, strict=True)
+        return {SECOND: Region._make(one if lacks else own for lacks, one, own in parts)}
 
     def laid_out(self, layout: Layout) -> Self | None:
         image, channel, row, column = self.broadcast
@@ -134,7 +134,7 @@ class Binary(Elementwise):
 
 
 def _add_binary(
-    node: NodeProto, draft: Draft, op: Binary, main: View, second: View | Constant, **fields: object
+    node: NodeProto, draft: Draft, op: Binary, main: View, second: View | Constant, **fields: Any
 ) -> None:
     """`op` lacks only its geometry and what broadcasts."""
     frame = memory_frame(main, draft.stored(main))
@@ -147,7 +147,7 @@ def _add_binary(
     op = replace(op, geometry=Geometry.pointwise(frame.extent), broadcast=lacks)
     uses = {IFMAP: frame.use(main), SECOND: Use(use.tensor, use.offset, access)}
     constants = {SECOND: second} if isinstance(second, Constant) else {}
-    draft.add(node, op, uses, frame.result(node.output[0]), constants=constants, **fields)  # type: ignore[arg-type]
+    draft.add(node, op, uses, frame.result(node.output[0]), constants=constants, **fields)
 
 
 def _pending(operation: str, swapped: bool = False, masks: bool = False) -> Binary:

@@ -6,7 +6,7 @@ from typing import Self
 
 from onnx import NodeProto
 
-from compiler.frontend.graph import attribute, input_of, operator
+from compiler.frontend.graph import attribute, input_of, invalid, operator
 from compiler.ir.builder import Builder
 from compiler.ir.constants import Constant
 from compiler.ir.geometry import Axis, Geometry
@@ -15,7 +15,7 @@ from compiler.ir.nest import Compute
 from compiler.ir.operator import FILTERS, IFMAP, ComputeCost, Layout, Role, Traits
 from compiler.ir.sizes import Patch, Region, Size, Span, ceil_div
 from compiler.lowering import views
-from compiler.lowering.draft import Draft, StaysOnHost, invalid
+from compiler.lowering.draft import Draft, StaysOnHost
 from compiler.operators.blocks import Block, blocks, move_cycles, store
 from compiler.operators.depthwise import Depthwise
 from compiler.operators.weighted import BIASES, Weighted, weights_of

@@ -44,7 +44,7 @@ _RAMP = 64.0  # far enough out for an activation to show its slope
 
 
 def _octaves(exponents: range) -> Array:
-    return np.ldexp(np.arange(16.0, 32.0), np.array(exponents)[:, None]).ravel()
+    return np.outer(2.0 ** np.array(exponents), np.arange(16, 32)).ravel()
 
 
 def _mirrored(magnitudes: Array) -> Array:
@@ -97,7 +97,7 @@ def sampled(graph: Graph, names: Sequence[str], source: str) -> Constant:
     values = {name: value.reshape(()) for name, value in given.items() if value is not None}
     output = nodes[-1].output[0]
     table = evaluate(nodes, {**values, source: _SAMPLES.astype(np.float32)}, [output], graph.opsets)
-    largest = np.finfo(np.float32).max
+    largest = float(np.finfo(np.float32).max)
     finite = np.nan_to_num(table[output].astype(np.float64), posinf=largest, neginf=-largest)
     return Constant(finite, ["function", [list(names), source]])
 
@@ -120,9 +120,10 @@ def _bends(node: NodeProto, graph: Graph) -> bool:
 
 
 def _group(first: NodeProto, source: str, draft: Draft) -> list[NodeProto]:
-    """The most nodes, `first` among them, that compute one function of `source` and nothing else."""
+    """The most nodes, `first` among them, that compute just one function of `source`."""
     graph, shape = draft.graph, draft.shape(source)
-    tensors, found = [source], []
+    tensors = [source]
+    found: list[NodeProto] = []
     for tensor in tensors:
         for node in graph.consumers[tensor] if len(found) < _LARGEST_GROUP else ():
             new = node.output[0] not in tensors and draft.is_ahead(node, first)

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from onnx import NodeProto
 
-from compiler.frontend.graph import attribute
+from compiler.frontend.graph import attribute, invalid
 from compiler.ir.constants import Constant
 from compiler.ir.layers import View
 from compiler.lowering import views
-from compiler.lowering.draft import Draft, Prelude, StaysOnHost, invalid
+from compiler.lowering.draft import Draft, Prelude, StaysOnHost
 from compiler.operators.concat import join
 from compiler.operators.conv import only_convolutions_read
 from compiler.operators.matmul import add_dense

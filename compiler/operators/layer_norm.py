@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import ceil, log2, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from onnx import NodeProto
 
@@ -90,13 +90,13 @@ def _add_norm(
     axes: set[int],
     epsilon: float,
     name: str,
-    **fields: object,
+    **fields: Any,
 ) -> View:
     frame = vector_frame(draft, source, axes)
     op = LayerNorm(Geometry.pointwise(frame.extent), epsilon)
     if not name:  # no value is further from the mean than this many deviations
         fields["bound"] = Bound(least=sqrt(frame.extent.planes) / 2)
-    return draft.add(node, op, {IFMAP: frame.use(draft.view(source))}, frame.result(name), **fields)  # type: ignore[arg-type]
+    return draft.add(node, op, {IFMAP: frame.use(draft.view(source))}, frame.result(name), **fields)
 
 
 def _take_whole(node: NodeProto, draft: Draft) -> None:
@@ -186,7 +186,8 @@ class _Speller:
         return inner and inner._replace(nodes=(*inner.nodes, node))
 
     def norms(self, node: NodeProto) -> Iterator[_Spelling]:
-        orders = {"Div": [node.input], "Mul": [node.input, node.input[::-1]]}
+        operands = tuple(node.input)
+        orders = {"Div": [operands], "Mul": [operands, operands[::-1]]}
         for top, factor in orders.get(operator(node), ()):
             centred = self.centred(top)
             spread = self.deviation(factor, 0.5 if node.op_type == "Div" else -0.5)

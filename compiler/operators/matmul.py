@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
-from typing import Self
+from typing import Any, Self
 
 from onnx import NodeProto
 
-from compiler.frontend.graph import attribute, input_of
+from compiler.frontend.graph import attribute, input_of, invalid
 from compiler.ir.constants import Constant
 from compiler.ir.geometry import Access, Extent, Geometry
 from compiler.ir.layers import Bound, Use, View
@@ -16,7 +16,7 @@ from compiler.ir.numerics import Given, Numerics, fraction_bits
 from compiler.ir.operator import FILTERS, IFMAP, Layout, Role, Traits
 from compiler.ir.sizes import Patch, Region, Size
 from compiler.lowering import views
-from compiler.lowering.draft import Draft, StaysOnHost, invalid
+from compiler.lowering.draft import Draft, StaysOnHost
 from compiler.lowering.frames import CHANNEL, channel_frame
 from compiler.operators.binary import add_constant
 from compiler.operators.blocks import Block
@@ -95,7 +95,7 @@ def add_dense(
     axis: int,
     weights: Mapping[str, Constant],
     name: str,
-    **fields: object,
+    **fields: Any,
 ) -> View:
     """Multiply along an axis by filters of [outputs, inputs]. `name` is the model's result."""
     filters = weights["filters"]
@@ -114,7 +114,7 @@ def add_dense(
     result = after.result(name)
     if name:
         result = views.reshaped(result, draft.shape(name)) or result
-    return draft.add(node, op, uses, result, constants=constants, **fields)  # type: ignore[arg-type]
+    return draft.add(node, op, uses, result, constants=constants, **fields)
 
 
 def _swapped(view: View) -> View:
@@ -132,7 +132,7 @@ def _matrices(node: NodeProto, draft: Draft, view: View, batch: tuple[int, ...])
 
 
 def _add_product(
-    node: NodeProto, draft: Draft, swaps: tuple[bool, bool], name: str, **fields: object
+    node: NodeProto, draft: Draft, swaps: tuple[bool, bool], name: str, **fields: Any
 ) -> View:
     """The result lies transposed, as does that of a product with weights."""
     shapes = [draft.shape(each) for each in node.input[:2]]
@@ -149,7 +149,7 @@ def _add_product(
     geometry = Geometry.pointwise(Extent(prod(batch), columns, 1, rows), operands[0].shape[-2])
     result = _swapped(views.in_order(name, (*batch, columns, rows)))
     uses = {IFMAP: ifmap, FILTERS: filters}
-    return draft.add(node, Product(geometry), uses, result, constants=constants, **fields)  # type: ignore[arg-type]
+    return draft.add(node, Product(geometry), uses, result, constants=constants, **fields)
 
 
 def _take_matmul(node: NodeProto, draft: Draft) -> None:

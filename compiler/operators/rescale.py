@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import inf
+from typing import Any
 
 import numpy as np
 from onnx import NodeProto
@@ -65,14 +66,14 @@ def add_scaling(
     scale: Constant,
     shift: Constant,
     name: str,
-    **fields: object,
+    **fields: Any,
 ) -> View:
     """`view * scale + shift`, as a layer of its own. `name` is the model's result."""
     frame = per_channel_frame(view, draft.stored(view), [scale.value.shape, shift.value.shape])
     weights = weights_of(Constant.full(1, frame.extent.planes, 1, 1, 1), frame.by_channel(shift))
     constants = weights | {"scale": frame.by_channel(scale)}
     op, uses = Affine(Geometry.pointwise(frame.extent)), {IFMAP: frame.use(view)}
-    return draft.add(node, op, uses, frame.result(name), constants=constants, **fields)  # type: ignore[arg-type]
+    return draft.add(node, op, uses, frame.result(name), constants=constants, **fields)
 
 
 def _source(node: NodeProto, draft: Draft) -> str:

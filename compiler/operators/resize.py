@@ -7,7 +7,7 @@ numbers are fitted to what ONNX Runtime does with a ramp, which covers every coo
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from onnx import NodeProto
@@ -163,11 +163,11 @@ def add_resize(
     use = image_use(node, draft, view)
     axes = [Axis(each, each) for each in view.shape[2:]]
     axes[axis - 2] = replace(axes[axis - 2], out=size)
-    geometry = Geometry(*view.shape[:1], 1, 1, view.shape[1], *[FLAT, *axes][-2:])  # type: ignore[call-arg]
+    geometry = Geometry(view.shape[0], 1, 1, view.shape[1], *[FLAT, *axes][-2:])
     op = Resize(geometry, line, along_rows=axis < len(view.axes) - 1)
     result = views.in_order(name, (*view.shape[:axis], size, *view.shape[axis + 1 :]))
-    fields = {} if name else {"bound": draft.bound_of(view), "part": f"axis{axis}"}
-    return draft.add(node, op, {IFMAP: use}, result, **fields)  # type: ignore[arg-type]
+    fields: dict[str, Any] = {} if name else {"bound": draft.bound_of(view), "part": f"axis{axis}"}
+    return draft.add(node, op, {IFMAP: use}, result, **fields)
 
 
 def _positions(node: NodeProto, draft: Draft, axis: int) -> Array:

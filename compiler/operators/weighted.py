@@ -158,7 +158,7 @@ class Weighted(Operator):
     def bias_at(self, tile: Compute, channel: Expr) -> Expr:
         return tile.operands[BIASES].at(0, 0, channel * self.bias_pitch)
 
-    def load_bias(self, tile: Compute, name: str = "acc_load", **operands: Expr) -> Instruction:
+    def load_bias(self, tile: Compute, name: str = "acc_load", /, **operands: Expr) -> Instruction:
         return Instruction.of(name, 0, shift=tile.setting("bias_shift"), **operands)
 
     def scale_channels(self, b: Builder, tile: Compute, channel: Expr, **block: Expr) -> None:

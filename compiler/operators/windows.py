@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from onnx import NodeProto
 
-from compiler.frontend.graph import attribute
+from compiler.frontend.graph import attribute, invalid
 from compiler.ir.geometry import Access, Axis
 from compiler.ir.layers import Shape, Use, View
-from compiler.lowering.draft import Draft, StaysOnHost, invalid
+from compiler.lowering.draft import Draft, StaysOnHost
 from compiler.operators.copy import materialise
 
 FLAT = Axis(1, 1)
