@@ -9,7 +9,8 @@ from grammars.bundle.manifest import Manifest, MeshStep
 from grammars.target.energy import Activity, Energy, energy_of
 from grammars.target.machine import Target
 
-_COUNTS, _SPLITS = ("macs", "cycles", "dram_words", "energy_pj"), ("energy", "dram_words_by")
+_COUNTS = ("macs", "cycles", "dram_words", "energy_pj")
+_SPLITS = ("energy", "dram_words_by", "compute_cycles")
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,14 @@ class DramWords:
     inputs: int = 0
     outputs: int = 0
     partial_sums: int = 0
+
+
+@dataclass(frozen=True)
+class ComputeCycles:
+    """Core cycles spent in arithmetic instructions, and so not in waiting."""
+
+    all_cores: int = 0
+    busiest_core: int = 0
 
 
 def _added(a: Any, b: Any) -> Any:
@@ -35,6 +44,7 @@ class LayerResult:
     energy_pj: float
     energy: Energy
     dram_words_by: DramWords = field(default=DramWords(), kw_only=True)
+    compute_cycles: ComputeCycles = field(default=ComputeCycles(), kw_only=True)
 
     def plus(self, later: Self) -> Self:
         """With the same step's run on another part of the batch."""
