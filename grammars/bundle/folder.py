@@ -91,7 +91,7 @@ def manifest_in(path: Path) -> Manifest:
 
 def _check_configs(contents: Contents) -> None:
     steps = {step.number for step in contents.manifest.mesh_steps}
-    cores = set(contents.manifest.target.mesh.core_positions)
+    cores = set(contents.manifest.target.core_positions)
     seen = set()
     for config in contents.configs:
         where = f"{contents.folder / MASTER_TEXT}:{config.line}"
