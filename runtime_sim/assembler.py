@@ -148,6 +148,14 @@ class _Assembler:
             instruction["jump"] = len(self.code)
 
 
+def _packed(code: list[dict[str, int]]) -> Array:
+    places = {name: place for place, name in enumerate(CODE.names or ())}
+    cells = np.zeros(len(code) * len(places), np.int32)
+    given = [pc * len(places) + places[name] for pc, fields in enumerate(code) for name in fields]
+    cells[given] = [value for fields in code for value in fields.values()]
+    return cells.view(CODE)
+
+
 def assemble(programs: Iterable[tuple[str, Program]], sum_nests: bool = True) -> Assembly:
     """`sum_nests` changes how fast the code runs, never what it does."""
     assembler = _Assembler(sum_nests)
@@ -157,6 +165,4 @@ def assemble(programs: Iterable[tuple[str, Program]], sum_nests: bool = True) ->
         routines[name] = Routine(program, len(assembler.code), params)
         assembler.block(program.body, params)
         assembler.emit(Op.HALT)
-    fields = CODE.names or ()
-    rows = [tuple(instruction.get(name, 0) for name in fields) for instruction in assembler.code]
-    return Assembly(np.array(rows, CODE), np.array(assembler.registers, np.int64), routines)
+    return Assembly(_packed(assembler.code), np.array(assembler.registers, np.int64), routines)

@@ -84,7 +84,7 @@ def read_packets(path: Path, target: Target) -> list[tuple[int, ...]]:
             cells = [row[place].strip() if place < len(row) else "" for place in places]
             if any(cell.strip() for cell in row[len(names) :]):
                 raise ValueError(f"it has {len(row)} cells, and the header has {len(names)}")
-            is_comment = bool(row) and row[0].startswith("#") and (0 in places or not any(cells))
+            is_comment = bool(row) and row[0].startswith("# " if len(row) > 1 else "#")
             if any(cells) and not is_comment:
                 packets.append(tuple(_packet(cells, limits, delimiter)))
             number += 1

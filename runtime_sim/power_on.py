@@ -12,6 +12,7 @@ from grammars.languages.packets import config_words, packet_words
 from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, new_record
+from grammars.tooling.jit.primitives import LANES
 from runtime_sim.assembler import Assembly
 from runtime_sim.kernel import state
 from runtime_sim.kernel.calendar import NEVER, NONE
@@ -108,6 +109,8 @@ def power_on(
     extents = np.zeros(len(assembly.code), state.EXTENT)
     extents["low"] = NEVER
     computing, sharing = count if memory else 0, count if target.noc.peer_access else 0
+    lanes = -(-target.core.p_ox // LANES) * LANES
+    blocks = sram_words // READ_BLOCK + 1
     no_words = np.zeros((0, 0), np.int16)
     machine = Machine(
         control=_control(manifest, cycle_limit, memory is not None),
@@ -118,11 +121,11 @@ def power_on(
         transfers=np.zeros((count, DMA_QUEUE_DEPTH), state.TRANSFER),
         sram=memory.sram if memory else no_words,
         dram=memory.dram.reshape(len(dram_ports), manifest.dram_words) if memory else no_words,
-        accumulators=np.zeros((computing, target.core.p_of, target.core.p_ox), np.int32),
-        lines=np.zeros((computing, sram_words + target.core.p_ox), np.int16),
+        accumulators=np.zeros((computing, target.core.p_of, lanes), np.int32),
+        lines=np.zeros((computing, sram_words + lanes + LANES), np.int16),
         mailboxes=np.zeros((sharing, sharing), state.MAILBOX),
-        history=np.zeros((sharing, sram_words), state.HISTORY),
-        local_reads=np.zeros((sharing, sram_words // READ_BLOCK + 1), np.int64),
+        history=np.zeros((READ_BLOCK, sharing, blocks), state.HISTORY),
+        blocks=np.zeros((sharing, blocks), state.BLOCK),
         dram_extents=extents,
         events=np.zeros(_EVENTS_AT_A_TIME if tracing else 0, state.EVENT),
     )

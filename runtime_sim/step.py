@@ -1,11 +1,11 @@
 """Running one step of a bundle."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from grammars.bundle.folder import Contents
 from grammars.bundle.manifest import MAX_CYCLE_LIMIT, MeshStep
-from grammars.languages.master import Config
+from grammars.languages.master import Config, Configs
 from grammars.tooling.arrays import Array
 from runtime_sim.assembler import Assembly, assemble
 from runtime_sim.faults import explain
@@ -24,8 +24,11 @@ class StepRun:
     dram_extents: Array  # the DRAM addresses that each instruction touched, and the words it moved
 
 
-def configs_of(contents: Contents, step: MeshStep) -> list[Config]:
-    return [config for config in contents.configs if config.step == step.number]
+def configs_of(contents: Contents, step: MeshStep) -> Sequence[Config]:
+    configs = contents.configs
+    return (configs if isinstance(configs, Configs) else Configs(configs)).by_step.get(
+        step.number, ()
+    )
 
 
 def run_step(

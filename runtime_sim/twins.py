@@ -4,7 +4,7 @@ Two kinds of parameter cannot. One kind is only a shift, a bound or a starting v
 arithmetic. The other is only added to DRAM addresses, and DRAM is equally fast at all of them.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from grammars.bundle.folder import Contents
@@ -57,12 +57,24 @@ def _roles(program: Program) -> Roles:
     return Roles(frozenset(shifts), frozenset(program.params) - timed, bases)
 
 
+def _originals(programs: Mapping[str, Program]) -> dict[str, str]:
+    """For each program's name, the first that has the same parameters and statements."""
+    alike: dict[Hashable, list[str]] = {}
+    originals = {}
+    for name, program in programs.items():
+        others = alike.setdefault((program.params, len(program.body)), [])
+        originals[name] = next((o for o in others if programs[o].body == program.body), name)
+        others += [name] * (originals[name] == name)
+    return originals
+
+
 class Twins:
     """Groups a bundle's steps, and lends one step's run to the others of its group."""
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
         self._roles = {name: _roles(program) for name, program in contents.programs.items()}
+        self._originals = _originals(contents.programs)
 
     def _key(self, step: MeshStep) -> Hashable:
         configs = configs_of(self._contents, step)
@@ -75,7 +87,7 @@ class Twins:
             return step.number
         timed = [name for name in program.params if name not in roles.timeless]
         settings = tuple((c.core, *(c.params[name] for name in timed)) for c in configs)
-        return program.params, repr(program.body), settings, step.cycle_limit, step.zero_macs
+        return self._originals[configs[0].program], settings, step.cycle_limit, step.zero_macs
 
     def groups(self, steps: Sequence[MeshStep]) -> list[list[MeshStep]]:
         groups: dict[Hashable, list[MeshStep]] = {}

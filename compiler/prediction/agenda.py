@@ -7,7 +7,8 @@ bit that says whether to look at it. What is due later waits in a binary heap.
 import numpy as np
 
 from grammars.tooling.arrays import Array
-from grammars.tooling.jit import Record, jit, lowest_bit, new_record, record
+from grammars.tooling.jit import Record, jit, new_record, record
+from grammars.tooling.jit.primitives import lowest_bit
 
 NONE, NEVER = -1, 1 << 60
 _SOON = 63  # bits that a signed word has for them

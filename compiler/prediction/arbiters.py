@@ -3,7 +3,8 @@
 from compiler.prediction.agenda import NEVER, NONE
 from compiler.prediction.network import LOCAL, SIDES
 from grammars.tooling.arrays import Array
-from grammars.tooling.jit import Record, jit, lowest_bit
+from grammars.tooling.jit import Record, jit
+from grammars.tooling.jit.primitives import lowest_bit
 
 _INPUTS = LOCAL + 1
 # HERMES sees a header a cycle after it is at the front. It picks one in the next cycle, checks

@@ -13,7 +13,7 @@ from compiler.prediction.agenda import NEVER, NONE, bring_forward
 from compiler.prediction.network import EAST, INTERFACE, LOCAL, NORTH, SIDES, SOUTH, WEST, Network
 from grammars.languages.packets import OVERHEAD_FLITS
 from grammars.tooling.arrays import Array
-from grammars.tooling.jit import Record, inlined, jit
+from grammars.tooling.jit import Record, jit
 
 SENT, WANTS_BUS, ARRIVED = range(3)  # news
 _HAS_LINK, _HAS_BUS, _DRAINING = range(3)  # a packet's stages
@@ -124,7 +124,7 @@ def _bound_tails(net: Network, packet: Record, flit: int, pace: float) -> None:
         index = net.links[buffer.link].into
 
 
-@inlined
+@jit
 def _release_rear(net: Network, number: int) -> None:
     """It is final when a packet's tail leaves the last buffer that it is in."""
     packet = net.packets[number]
@@ -144,7 +144,7 @@ def _release_rear(net: Network, number: int) -> None:
         _come_to_front(net, index)
 
 
-@inlined
+@jit
 def _move_header(net: Network, number: int, into: int) -> None:
     """Into the next buffer or, if that is NONE, to its destination."""
     packet = net.packets[number]
@@ -165,7 +165,7 @@ def _move_header(net: Network, number: int, into: int) -> None:
     _bound_tails(net, packet, flit, pace)
 
 
-@inlined
+@jit
 def go_on(net: Network, number: int) -> None:
     """Take a packet that has won a link, the bus or more room as far as that lets it go."""
     packet, depth = net.packets[number], net.mesh.depth
@@ -192,7 +192,7 @@ def go_on(net: Network, number: int) -> None:
         net.buffers[into].waiter = number
 
 
-@inlined
+@jit
 def arbitrate(net: Network, subject: int) -> None:
     """A link, or a HERMES router, is due."""
     if net.mesh.hermes:

@@ -12,7 +12,7 @@ from compiler.prediction.queues import Action, Queues
 from grammars.languages.isa import DMA_QUEUE_DEPTH, SIGNAL_DEPTH
 from grammars.languages.packets import OVERHEAD_FLITS
 from grammars.tooling.arrays import Array
-from grammars.tooling.jit import Record, inlined, jit, kernel, record
+from grammars.tooling.jit import Record, jit, kernel, record
 
 STATION = record(
     core="i8",  # or NONE
@@ -73,7 +73,7 @@ def _make_packet(q: Queues, seats: Array, index: int, packet: Record) -> None:
     core.asked += transfer.action == Action.READ
 
 
-@inlined
+@jit
 def _begin_job(q: Queues, net: Network, seats: Array, station: Record, node: int) -> None:
     """A DMANI prefers to answer, and a DRAM interface to take a write."""
     time, station.free_at = _due(net, station), NEVER
@@ -100,7 +100,7 @@ def _begin_job(q: Queues, net: Network, seats: Array, station: Record, node: int
     links.send(net, number, time)
 
 
-@inlined
+@jit
 def _receive(q: Queues, net: Network, station: Record, number: int, time: int) -> None:
     packet, settings = net.packets[number], q.settings
     settings.end = max(settings.end, time)
@@ -121,7 +121,7 @@ def _receive(q: Queues, net: Network, station: Record, number: int, time: int) -
     packet.next, net.mesh.free_packet = net.mesh.free_packet, number
 
 
-@inlined
+@jit
 def _hear(q: Queues, net: Network, stations: Array, news: Record) -> None:
     packet = net.packets[news.packet]
     node = packet.source if news.what == links.SENT else packet.destination

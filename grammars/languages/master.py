@@ -1,12 +1,21 @@
 """`master.cfg`: the configuration packets as text."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from lark import Token, Transformer, v_args
 
+from grammars.languages.isa import SCALAR_MAX
 from grammars.languages.parsing import TokenError, integer, parse
 from grammars.target.machine import Position
+
+_AS_EMITTED = re.compile(
+    r"config step=(\d{1,9}) core=\((\d{1,9}),(\d{1,9})\) program=(\w[\w.-]*)"
+    r"((?: [A-Za-z_]\w*=-?\d{1,10})*)",
+    re.ASCII,
+)
 
 
 @dataclass(frozen=True)
@@ -18,6 +27,17 @@ class Config:
     program: str
     params: Mapping[str, int]
     line: int = field(default=0, compare=False)
+
+
+class Configs(tuple[Config, ...]):
+    """In the order of sending."""
+
+    @cached_property
+    def by_step(self) -> Mapping[int, Sequence[Config]]:
+        steps: dict[int, list[Config]] = {}
+        for config in self:
+            steps.setdefault(config.step, []).append(config)
+        return steps
 
 
 @v_args(inline=True)
@@ -40,6 +60,24 @@ class _Builder(Transformer[Token, object]):
         return name, value
 
 
-def parse_master(text: str, file: str) -> tuple[Config, ...]:
-    configs: tuple[Config, ...] = parse("master.lark", _Builder, text, file)
-    return configs
+def _read_as_emitted(text: str) -> Configs | None:
+    """A shortcut for long files that are spaced as the compiler writes them, and have no fault."""
+    configs = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line or line[0] == "#":
+            continue
+        if not (match := _AS_EMITTED.fullmatch(line)):
+            return None
+        step, x, y, program, settings = match.groups()
+        words = settings.replace("=", " ").split()
+        params = dict(zip(words[::2], map(int, words[1::2]), strict=True))
+        if 2 * len(params) < len(words) or max(map(abs, params.values()), default=0) > SCALAR_MAX:
+            return None
+        configs.append(Config(int(step), (int(x), int(y)), program, params, number))
+    return Configs(configs)
+
+
+def parse_master(text: str, file: str, shortcut: bool = True) -> Configs:
+    """`shortcut` changes how fast it is, never what it gives."""
+    configs = _read_as_emitted(text) if shortcut else None
+    return configs or Configs(parse("master.lark", _Builder, text, file))

@@ -1,5 +1,8 @@
 """Parsing a loop program, and checking its names."""
 
+from dataclasses import replace
+from functools import lru_cache
+
 from lark import Token, Transformer, v_args
 
 from grammars.errors import BundleError, suggest
@@ -10,10 +13,12 @@ from grammars.languages.program import Block, Branch, Instruction, Let, Loop, Pr
 
 MAX_DEPTH = 64
 
+_Parsed = tuple[tuple[str, ...], Block]  # parameters and statements
+
 
 @v_args(inline=True)
 class _Builder(Transformer[Token, object]):
-    def start(self, *items: list[Token] | Statement) -> tuple[tuple[str, ...], Block]:
+    def start(self, *items: list[Token] | Statement) -> _Parsed:
         params: list[str] = []
         for token in (token for item in items if isinstance(item, list) for token in item):
             if token in params:
@@ -85,6 +90,8 @@ def _check_scope(block: Block, outer: set[str], file: str, depth: int) -> None:
     for statement in block:
         where = f"{file}:{statement.line}"
         for expr in statement.expressions:
+            if isinstance(expr, int) and depth <= MAX_DEPTH:
+                continue
             if _too_deep(expr, depth):
                 raise BundleError(f"{where}: nested deeper than the limit of {MAX_DEPTH}")
             if unknown := sorted(variables(expr) - names):
@@ -97,7 +104,45 @@ def _check_scope(block: Block, outer: set[str], file: str, depth: int) -> None:
             _check_scope(inner, names | counter, file, depth + 1)
 
 
-def parse_program(text: str, file: str) -> Program:
-    params, body = parse("program.lark", _Builder, text, file)
+@lru_cache(maxsize=1 << 14)
+def _parse_line(line: str) -> _Parsed | None:
+    """A line by itself, with an empty block if it opens one."""
+    try:
+        parsed: _Parsed = parse("program.lark", _Builder, line + "\n}" * line.endswith("{"), "")
+    except BundleError:
+        return None
+    return parsed
+
+
+def _parse_by_lines(text: str) -> _Parsed | None:
+    """A shortcut, as a bundle's programs share most of their lines. None if anything is unusual."""
+    params: list[str] = []
+    block: list[Statement] = []
+    around: list[tuple[list[Statement], str]] = []  # each open block's parent, and its field there
+    for number, whole in enumerate(text.split("\n"), 1):
+        line = whole.partition("#")[0].strip(" \t")
+        if line in ("}", "} else {") and around:
+            parent, field = around.pop()
+            parent[-1] = replace(parent[-1], **{field: tuple(block)})  # type: ignore[arg-type]
+            block = parent
+            if line != "}":
+                if field != "body" or not isinstance(parent[-1], Branch):
+                    return None
+                around, block = [*around, (parent, "otherwise")], []
+        elif line:
+            parsed = _parse_line(line)
+            if parsed is None or (parsed[0] and (block or around)) or len(around) > MAX_DEPTH:
+                return None
+            params += parsed[0]
+            block += (replace(statement, line=number) for statement in parsed[1])
+            if line.endswith("{"):
+                around, block = [*around, (block, "body")], []
+    return None if around or len(set(params)) < len(params) else (tuple(params), tuple(block))
+
+
+def parse_program(text: str, file: str, shortcut: bool = True) -> Program:
+    """`shortcut` changes how fast it is, never what it gives."""
+    parsed = _parse_by_lines(text) if shortcut else None
+    params, body = parsed or parse("program.lark", _Builder, text, file)
     _check_scope(body, set(params), file, 0)
     return Program(file, params, body)

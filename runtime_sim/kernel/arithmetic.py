@@ -5,6 +5,8 @@ from math import sqrt
 from grammars.languages.isa import SHIFT_MAX, SHIFT_MIN, TABLE_WORDS, WORD_MAX, WORD_MIN
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, jit
+from grammars.tooling.jit.primitives import LANES, multiply_add
+from runtime_sim.kernel.hazards import Region
 from runtime_sim.kernel.state import Op
 
 ACC_MIN, ACC_MAX = -(1 << 31), (1 << 31) - 1
@@ -31,36 +33,26 @@ def _as_word(value: int) -> int:
 
 
 @jit
-def multiply_row(row: Array, line: Array, weight: int) -> int:
-    """`row += weight * line`, saturating. Returns how many lanes saturated."""
-    saturated = 0
-    for lane in range(len(row)):
-        total = row[lane] + weight * line[lane]
-        held = min(max(total, ACC_MIN), ACC_MAX)
-        saturated += held != total
-        row[lane] = held
-    return saturated
+def gather(line: Array, words: Array, stride: int, lanes: int) -> Array:
+    """The word that each lane sees. The end of the line buffer stands for the operand register."""
+    if stride == 1 and lanes + LANES <= len(words):
+        return words
+    operand = line[len(line) - lanes - LANES :]
+    for lane in range(lanes):
+        operand[lane] = words[lane * stride]
+    return operand
 
 
 @jit
-def multiply(
-    core: Record,
-    mac: Record,
-    regs: Array,
-    block: Array,
-    line: Array,
-    sram: Array,
-    weights: int,
-    tap: int,
-) -> None:
-    """One `mac`. The last lanes of the line buffer stand for the operand register."""
-    lanes, first_row, row_stride = regs[mac.lanes], regs[mac.row], regs[mac.row_stride]
-    operand = line[len(line) - lanes :]
-    for lane in range(lanes):
-        operand[lane] = line[tap + lane * core.line_stride]
-    for row in range(regs[mac.rows]):
-        weight = sram[weights + row * row_stride]
-        core.saturations += multiply_row(block[first_row + row][:lanes], operand, weight)
+def multiply(block: Array, operand: Array, lanes: int, sram: Array, weights: Region) -> int:
+    """One `mac`, on a row for each run of `weights`. Returns how many sums saturated."""
+    saturated = first = 0
+    while first < lanes:
+        for row in range(weights.runs):
+            weight = sram[weights.first + row * weights.stride]
+            saturated += multiply_add(block[row][first:], operand[first:], lanes - first, weight)
+        first += LANES
+    return saturated
 
 
 @jit
@@ -145,32 +137,49 @@ def _combine(op: int, held: int, value: int, shift: int, by: int) -> int:
 @jit
 def combine_block(core: Record, code: Record, regs: Array, block: Array, sram: Array) -> None:
     """Each accumulator with a value of SRAM. A wide value is its low word, then its high word."""
-    wide = regs[code.wide]
+    op, lanes, wide, shift, by = (
+        code.op,
+        regs[code.lanes],
+        regs[code.wide],
+        regs[code.shift],
+        regs[code.by],
+    )
+    step, saturated = regs[code.lane_stride] * (1 + wide), 0
     for row in range(regs[code.rows]):
-        first = regs[code.sram] + row * regs[code.row_stride]
-        for lane in range(regs[code.lanes]):
-            address = first + lane * regs[code.lane_stride] * (1 + wide)
-            value = sram[address] + 0
+        held, words = block[row], sram[regs[code.sram] + row * regs[code.row_stride] :]
+        if (
+            op == Op.ACC_LOAD and not wide and 0 <= shift <= 16
+        ):  # the usual case, which cannot saturate
+            for lane in range(lanes):
+                held[lane] = words[lane * step] << shift
+            continue
+        for lane in range(lanes):
+            value = words[lane * step] + 0
             if wide:
-                value = (value & 0xFFFF) + (sram[address + 1] << 16)
-            value = _combine(code.op, block[row, lane] + 0, value, regs[code.shift], regs[code.by])
-            block[row, lane] = _saturate(core, value)
+                value = (value & 0xFFFF) + (words[lane * step + 1] << 16)
+            value = _combine(op, held[lane] + 0, value, shift, by)
+            held[lane] = min(max(value, ACC_MIN), ACC_MAX)
+            saturated += held[lane] != value
+    core.saturations += saturated
 
 
 @jit
 def store_block(core: Record, code: Record, regs: Array, block: Array, sram: Array) -> None:
     """`acc_store`. Meeting an activation's own bound is not a saturation."""
     low, high = max(regs[code.low], WORD_MIN), min(regs[code.high], WORD_MAX)
+    lanes, shift, saturated = regs[code.lanes], regs[code.shift], 0
     for row in range(regs[code.rows]):
-        first = regs[code.sram] + row * regs[code.row_stride]
-        for lane in range(regs[code.lanes]):
-            value = _shift_right(block[row, lane], regs[code.shift])
-            if regs[code.wide]:
-                value = _saturate(core, value)
-                sram[first + 2 * lane], sram[first + 2 * lane + 1] = value, value >> 16
-            else:
-                core.saturations += value > high == WORD_MAX or value < low == WORD_MIN
-                sram[first + lane] = min(max(value, low), high)
+        held, words = block[row], sram[regs[code.sram] + row * regs[code.row_stride] :]
+        if regs[code.wide]:
+            for lane in range(lanes):
+                value = _saturate(core, _shift_right(held[lane], shift))
+                words[2 * lane], words[2 * lane + 1] = value, value >> 16
+            continue
+        for lane in range(lanes):
+            value = _shift_right(held[lane], shift)
+            saturated += (value > high == WORD_MAX) | (value < low == WORD_MIN)
+            words[lane] = min(max(value, low), high)
+    core.saturations += saturated
 
 
 @jit

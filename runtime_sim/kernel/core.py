@@ -2,7 +2,7 @@
 
 from grammars.languages.isa import SCALAR_MAX
 from grammars.tooling.arrays import Array
-from grammars.tooling.jit import Record, inlined, jit
+from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel import dma, vector
 from runtime_sim.kernel.calendar import NEVER
 from runtime_sim.kernel.state import (
@@ -63,7 +63,7 @@ def _sequence(control: Record, core: Record, code: Record, regs: Array) -> None:
     core.pc = code.jump if jumps else core.pc + 1
 
 
-@inlined
+@jit
 def _compute_ahead(machine: Machine, core: Record) -> None:
     """Run up to the next instruction that involves the DMANI. Nothing outside can interfere."""
     control, regs = machine.control, machine.registers[core.index]
@@ -96,7 +96,7 @@ def _note_stretch(machine: Machine, core: Record, span: int) -> None:
     core.resumed_at = core.cycle
 
 
-@inlined
+@jit
 def _communicate(machine: Machine, core: Record) -> bool:
     """Try an instruction that involves the DMANI. Returns whether it went through."""
     code, regs = machine.code[core.pc], machine.registers[core.index]
@@ -107,7 +107,7 @@ def _communicate(machine: Machine, core: Record) -> bool:
     return dma.issue(machine, core, code, regs)
 
 
-@inlined
+@jit
 def run_core(machine: Machine, core: Record) -> int:
     """Run a core until it must wait. Returns the NoC cycle at which to call again, or NEVER."""
     control = machine.control

@@ -120,13 +120,17 @@ def move_words(machine: Machine, core: Record, transfer: Record) -> None:
     """Copy a finished transfer. The hazard checks make all moments of its flight alike."""
     sram = machine.sram[core.index]
     far = machine.dram[-1 - transfer.peer] if transfer.peer < 0 else machine.sram[transfer.peer]
+    before, words, pitch = transfer.before, transfer.words, transfer.pitch
     for run in range(transfer.runs):
-        near_first = transfer.sram + run * transfer.sram_stride
-        far_first = transfer.far + run * transfer.far_stride
+        here = sram[transfer.sram + run * transfer.sram_stride :]
+        there = far[transfer.far + run * transfer.far_stride :]
         if is_inbound(transfer):
-            for word in range(-transfer.before, transfer.words + transfer.after):
-                value = far[far_first + word] if 0 <= word < transfer.words else 0
-                sram[near_first + (transfer.before + word) * transfer.pitch] = value
+            for word in range(before):
+                here[word * pitch] = 0
+            for word in range(words):
+                here[(before + word) * pitch] = there[word]
+            for word in range(before + words, before + words + transfer.after):
+                here[word * pitch] = 0
         else:
-            for word in range(transfer.words):
-                far[far_first + word] = sram[near_first + word]
+            for word in range(words):
+                there[word] = here[word]

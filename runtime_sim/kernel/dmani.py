@@ -8,7 +8,7 @@ order. Peers' reads are answered first.
 from grammars.languages.isa import DMA_QUEUE_DEPTH, SIGNAL_DEPTH
 from grammars.languages.packets import NOTICE_FLITS, OVERHEAD_FLITS, REQUEST_FLITS, Kind
 from grammars.tooling.arrays import Array
-from grammars.tooling.jit import Record, inlined, jit
+from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel.calendar import NONE
 from runtime_sim.kernel.dma import move_words
 from runtime_sim.kernel.fabric import Noc
@@ -112,7 +112,7 @@ def note_answer(core: Record, transfers: Array, packet: Record) -> None:
     core.unanswered -= 1
 
 
-@inlined
+@jit
 def finish_transfers(machine: Machine, core: Record) -> bool:
     """Finish the oldest transfers whose words have all moved. Returns whether there was one."""
     control, transfers, before = machine.control, machine.transfers[core.index], core.finished

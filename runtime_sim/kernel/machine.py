@@ -1,7 +1,7 @@
 """The clock: it goes from one cycle in which something is due to the next."""
 
 from grammars.languages.packets import Kind
-from grammars.tooling.jit import Record, inlined, jit, kernel
+from grammars.tooling.jit import Record, jit, kernel
 from runtime_sim.kernel import dmani, dram, master
 from runtime_sim.kernel.calendar import NEVER, NONE
 from runtime_sim.kernel.core import run_core
@@ -17,7 +17,7 @@ def _wake(control: Record, ends: Endpoints, core: Record) -> None:
         ends.wake_at[core.index] = control.next_wake = control.now
 
 
-@inlined
+@jit
 def _run_due_cores(machine: Machine, noc: Noc, ends: Endpoints) -> None:
     control, next_wake = machine.control, NEVER
     for index in range(len(machine.cores)):
@@ -46,7 +46,7 @@ def _deliver(machine: Machine, ends: Endpoints, core: Record, packet: Record) ->
             _wake(control, ends, core)
 
 
-@inlined
+@jit
 def _tell(machine: Machine, noc: Noc, ends: Endpoints, node: int, side: int) -> None:
     """Tell an endpoint that its packet has left, or that one has arrived."""
     control, core, port = machine.control, ends.core_at[node], ends.dram_port_at[node]
@@ -62,7 +62,7 @@ def _tell(machine: Machine, noc: Noc, ends: Endpoints, node: int, side: int) -> 
         dmani.note_sent(machine.cores[core], machine.transfers[core])
 
 
-@inlined
+@jit
 def _go_on(machine: Machine, noc: Noc, ends: Endpoints, node: int) -> None:
     """Let an endpoint that has heard all of this cycle's news start its next packet."""
     control, index, port = machine.control, ends.core_at[node], ends.dram_port_at[node]

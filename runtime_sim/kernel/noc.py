@@ -6,10 +6,8 @@ nothing else can change those cycles. So they are worked out at once for as many
 known for, ahead of the clock, which stops only for grants and for packets' ends.
 """
 
-import numpy as np
-
 from grammars.tooling.arrays import Array
-from grammars.tooling.jit import Record, inlined, jit
+from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel import routers
 from runtime_sim.kernel.calendar import NEVER, NONE, book, take_due, turn
 from runtime_sim.kernel.fabric import ALARM, LOCAL, PORTS, SINK, SOURCE, TICKS, Noc, mark_movable
@@ -110,16 +108,16 @@ def _connect(noc: Noc, index: int, ready_at: int) -> None:
 @jit
 def _time_flits(fabric: Record, rings: Array, index: int, port: Record, at: int, count: int) -> int:
     """Move flits to place `at` of the next ring on. Returns the cycle after the last one's move."""
-    own, below, mask = rings[index], rings[port.downstream], np.uint64(fabric.ring_mask)
-    leaving, entering, ahead = np.uint64(port.left), np.uint64(at), np.uint64(at - fabric.depth)
+    own, below, mask = rings[index], rings[port.downstream], fabric.ring_mask
+    leaving, entering, ahead = port.left, at, at - fabric.depth
     after = port.ready_at
     if port.pace == TICKS:
-        for flit in range(np.uint64(count)):
+        for flit in range(count):
             after = max(after, max(own[leaving + flit & mask], below[ahead + flit & mask])) + 1
             own[leaving + flit & mask] = below[entering + flit & mask] = after
         port.ready_at = after
         return int(after)
-    for flit in range(np.uint64(count)):
+    for flit in range(count):
         after = max(port.ready_at, own[leaving + flit & mask], below[ahead + flit & mask]) + 1
         own[leaving + flit & mask] = below[entering + flit & mask] = after
         port.paced_until = max(port.paced_until, (after - 2) * TICKS + 1) + port.pace
@@ -148,7 +146,7 @@ def _release(noc: Noc, port: Record, gone_at: int) -> None:
     output.owner, output.free_at = NONE, gone_at
 
 
-@inlined
+@jit
 def _flow(noc: Noc, index: int) -> None:
     """Move all the flits that a connection can, and mark the neighbours that were stuck on it."""
     fabric, port = noc.fabric, noc.ports[index]
@@ -188,7 +186,7 @@ def _flow(noc: Noc, index: int) -> None:
         _book_grant(noc, _request(noc, index))
 
 
-@inlined
+@jit
 def _arbitrate(noc: Noc, subject: int) -> None:
     base, now = subject & -PORTS, noc.wheel.now
     if not noc.fabric.hermes:
@@ -210,7 +208,7 @@ def _notify(noc: Noc, subject: int) -> None:
     noc.fabric.notices += 1
 
 
-@inlined
+@jit
 def advance(noc: Noc, until: int) -> None:
     """Turn the clock to the next cycle that has `notices`, or to `until` if that is sooner.
 

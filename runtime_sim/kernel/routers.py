@@ -5,7 +5,8 @@ router is looked at only in cycles in which it may grant something.
 """
 
 from grammars.tooling.arrays import Array
-from grammars.tooling.jit import Record, jit, lowest_bit
+from grammars.tooling.jit import Record, jit
+from grammars.tooling.jit.primitives import lowest_bit
 from runtime_sim.kernel.calendar import NEVER, NONE
 from runtime_sim.kernel.fabric import EAST, LOCAL, NORTH, PORTS, SOUTH, WEST
 

@@ -112,6 +112,7 @@ DRAM_PORT = record(
 ASK = record(node="i8", words="i8", ticket="i8", arrived="i8")
 MAILBOX = record(received="i8", taken="i8", known="i8", stamps=("i8", (SIGNAL_DEPTH,)))
 HISTORY = record(writer="i8", reader="i8", other_reader="i8")
+BLOCK = record(read="i8", ends="i8")  # the owner's last read, and a bit for each stretch's end
 EXTENT = record(low="i8", high="i8", words="i8")
 EVENT = record(span="i8", core="i8", begin="i8", end="i8")
 CONTROL = record(
@@ -146,8 +147,8 @@ class Machine(NamedTuple):
     accumulators: Array  # [core, row, lane]
     lines: Array  # [core, word]
     mailboxes: Array  # [core, sender]; empty without peer access, as are the next two
-    history: Array  # [core, address]
-    local_reads: Array  # [core, block of addresses]
+    history: Array  # [word of a block, core, block of addresses]
+    blocks: Array  # [core, block of addresses]
     dram_extents: Array  # [pc]
     events: Array  # empty unless tracing
 

@@ -2,7 +2,7 @@
 
 from grammars.languages.isa import SCALE_MAX, SHIFT_MAX, SHIFT_MIN, TABLE_WORDS, WORD_MAX, WORD_MIN
 from grammars.tooling.arrays import Array
-from grammars.tooling.jit import Record, inlined, jit
+from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel import arithmetic
 from runtime_sim.kernel.hazards import Region, bounds, is_clear
 from runtime_sim.kernel.races import READ_BLOCK, check_access, note_local_read
@@ -102,14 +102,19 @@ def _load_line(machine: Machine, core: Record, first: int) -> None:
         line[word] = words[word]
 
 
-@inlined
+@jit
 def _compute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
     block, line = machine.accumulators[core.index], machine.lines[core.index]
     sram = machine.sram[core.index]
     if code.op == Op.PREFETCH:
         _load_line(machine, core, regs[code.sram])
     elif code.op == Op.MAC:
-        arithmetic.multiply(core, code, regs, block, line, sram, regs[code.sram], regs[code.tap])
+        lanes = regs[code.lanes]
+        operand = arithmetic.gather(line, line[regs[code.tap] :], core.line_stride, lanes)
+        weights = Region(regs[code.sram], 1, regs[code.rows], regs[code.row_stride])
+        core.saturations += arithmetic.multiply(
+            block[regs[code.row] :], operand, lanes, sram, weights
+        )
     elif Op.ACC_LOAD <= code.op <= Op.ACC_SLOPE:
         arithmetic.combine_block(core, code, regs, block, sram)
     elif code.op == Op.ACC_TABLE:
@@ -130,7 +135,7 @@ def _compute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
         arithmetic.reduce_line(core, code, regs, block[0], line)
 
 
-@inlined
+@jit
 def execute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
     """Run one compute instruction."""
     control, lanes = machine.control, regs[code.lanes]
@@ -179,6 +184,9 @@ def _nest_is_safe(machine: Machine, core: Record, regs: Array) -> bool:
         if abs(regs[nest.inner_step]) > READ_BLOCK:
             return False
         note_local_read(machine, core, lines)
+        if abs(regs[nest.outer_step]) - (end - first) < READ_BLOCK:  # a row has no gap of a block
+            note_local_read(machine, core, weights)
+            return True
         for row in range(weights.runs):
             taps = Region(first + row * weights.stride, end - first, outer, regs[nest.outer_step])
             note_local_read(machine, core, taps)
@@ -190,7 +198,27 @@ def _nest_parts(machine: Machine, core: Record) -> tuple[Record, Record, Record]
     return machine.code[core.pc], machine.code[core.pc + 1], machine.code[core.pc + 2]
 
 
-@inlined
+@jit
+def _multiply_nest(machine: Machine, core: Record, regs: Array) -> None:
+    """Nothing in a nest writes SRAM, so only its last line need go through the line buffer."""
+    nest, prefetch, mac = _nest_parts(machine, core)
+    block = machine.accumulators[core.index][regs[mac.row] :]
+    line, sram = machine.lines[core.index], machine.sram[core.index]
+    lanes, rows, row_stride = regs[mac.lanes], regs[mac.rows], regs[mac.row_stride]
+    stride, inner = core.line_stride, regs[nest.inner]
+    tap_step, inner_step, saturated = regs[nest.tap_step], regs[nest.inner_step], 0
+    for i in range(regs[nest.outer]):
+        taps = regs[prefetch.sram] + i * regs[nest.line_step] + regs[mac.tap]
+        first = regs[mac.sram] + i * regs[nest.outer_step]
+        for j in range(inner):
+            operand = arithmetic.gather(line, sram[taps + j * tap_step :], stride, lanes)
+            weights = Region(first + j * inner_step, 1, rows, row_stride)
+            saturated += arithmetic.multiply(block, operand, lanes, sram, weights)
+    core.saturations += saturated
+    _load_line(machine, core, regs[prefetch.sram] + (regs[nest.outer] - 1) * regs[nest.line_step])
+
+
+@jit
 def run_nest(machine: Machine, core: Record, regs: Array) -> bool:
     """Do a whole `for { prefetch; for { mac } }` at once, unless it must go line by line."""
     if not _nest_is_safe(machine, core, regs):
@@ -202,13 +230,6 @@ def run_nest(machine: Machine, core: Record, regs: Array) -> bool:
     core.macs += outer * inner * rows * regs[mac.lanes]
     core.sram_loads += outer * (core.line_words + inner * rows)
     if machine.control.arithmetic:
-        block, line = machine.accumulators[core.index], machine.lines[core.index]
-        sram = machine.sram[core.index]
-        machine.control.fuel -= 4 * outer * inner
-        for i in range(outer):
-            _load_line(machine, core, regs[prefetch.sram] + i * regs[nest.line_step])
-            for j in range(inner):
-                weights = regs[mac.sram] + i * regs[nest.outer_step] + j * regs[nest.inner_step]
-                tap = regs[mac.tap] + j * regs[nest.tap_step]
-                arithmetic.multiply(core, mac, regs, block, line, sram, weights, tap)
+        machine.control.fuel -= outer * inner
+        _multiply_nest(machine, core, regs)
     return True

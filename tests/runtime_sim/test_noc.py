@@ -9,7 +9,7 @@ from runtime_sim.kernel.calendar import NONE
 from runtime_sim.kernel.fabric import LOCAL, PORTS, SINK, WEST
 from runtime_sim.kernel.replay import OFFER
 from runtime_sim.traffic import deliver, run_traffic
-from tests.support.noc_spec import Mesh
+from tests.support.noc_spec import HermesMesh, Mesh
 
 MESH = load_target("mesh5x5")
 
@@ -26,7 +26,7 @@ def delivery_cycles(packets, target=MESH):
     return offers["delivered"].tolist()
 
 
-@settings(max_examples=60)
+@settings(max_examples=80)
 @given(
     size=st.sampled_from([(3, 1), (1, 3), (2, 2), (3, 2), (3, 3), (4, 3), (5, 5)]),
     depth=st.sampled_from([1, 2, 3, 5, 16]),
@@ -34,10 +34,11 @@ def delivery_cycles(packets, target=MESH):
     longest=st.sampled_from([1, 3, 12, 40]),
     period=st.sampled_from([1, 50, 600]),
     hot=st.booleans(),
+    router=st.sampled_from(["paper", "hermes"]),
     seed=st.integers(0, 1000),
 )
 def test_the_kernel_delivers_every_packet_in_the_same_cycle_as_the_specification(
-    size, depth, setup, longest, period, hot, seed
+    size, depth, setup, longest, period, hot, router, seed
 ):
     rng, nodes = np.random.default_rng(seed), size[0] * size[1]
     offers = offers_of(
@@ -45,14 +46,15 @@ def test_the_kernel_delivers_every_packet_in_the_same_cycle_as_the_specification
             (0, 0, 0, 1), (period, nodes, 2 if hot else nodes, longest + 1), (40, 4)
         ).tolist()
     )
-    spec = Mesh(*size, depth, setup)
+    spec = (Mesh if router == "paper" else HermesMesh)(*size, depth, setup)
     while len(spec.delivered) < len(offers):
         for number in np.flatnonzero(offers["created"] == spec.now):
             spec.offer(number, *offers[["source", "destination", "flits"]][number])
         spec.step()
         spec.check_conservation()
     target = load_target(
-        f"mesh{size[0]}x{size[1]}", {"noc.buffer_flits": depth, "noc.setup_cycles": setup}
+        f"mesh{size[0]}x{size[1]}",
+        {"noc.buffer_flits": depth, "noc.setup_cycles": setup, "noc.router": router},
     )
 
     deliver(offers, target, spec.now + 1)

@@ -64,6 +64,7 @@ def test_a_list_without_rows_has_no_arrivals(tmp_path):
         (HEADER + "0,0,0,0,0,0", "row 2: flits is 0"),
         (HEADER + "-1,0,0,0,0,1", "row 2: created is -1"),
         (HEADER + "0.5,0,0,0,0,1", "row 2: created '0.5' is not a whole number"),
+        (HEADER + "#REF!,0,0,0,0,1", "row 2: created '#REF!'"),
         (HEADER + "1.000,0,0,0,0,1", "decimals or thousands"),
         (HEADER + "1,000,0,0,0,1,5", "row 2: it has 7 cells"),
         (HEADER + "0,0,0,0,0", "row 2: flits is empty"),

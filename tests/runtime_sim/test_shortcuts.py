@@ -1,5 +1,7 @@
 """Every trick that makes the simulator fast gives exactly what the long way gives."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
@@ -11,7 +13,7 @@ from runtime_sim.power_on import Memory
 from runtime_sim.step import run_step
 from runtime_sim.twins import Twins
 from tests.support.models import MODELS, Net
-from tests.support.programs import DRAM_WORDS, contents_of
+from tests.support.programs import DRAM_WORDS, contents_of, run_programs
 
 
 def random_memory(contents):
@@ -86,3 +88,60 @@ def test_a_twin_whose_root_has_a_negative_shift_still_faults():
 
     with pytest.raises(cnnc.SimulationError, match=r"step1.*out of range"):
         timing.simulate(contents, contents.manifest.mesh_steps)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_races_kept_by_stretches_are_those_found_word_by_word(seed):
+    rng = np.random.default_rng(seed)
+
+    def region():
+        first, words, runs, gap = rng.integers((0, 1, 1, 0), (900, 45, 4, 3)).tolist()
+        stride = words + 7 * gap
+        addresses = [first + run * stride + word for run in range(runs) for word in range(words)]
+        return f"{first}, words={words}, runs={runs}", stride, addresses
+
+    early, late, reads = ([region() for _ in range(count)] for count in (9, 2, 3))
+    fills = [f"fill sram={runs}, sram_stride={stride}" for runs, stride, _ in early + late]
+    gets = [f"dma_get core=0, sram=0, remote={r}, remote_stride={s}\nwait" for r, s, _ in reads]
+    owner = "\n".join([*fills[: len(early)], "signal core=1", *fills[len(early) :]])
+    peer = "\n".join(["wait_signal core=0", *gets])
+    unordered = {address for *_, addresses in late for address in addresses}
+    raced = [address for *_, addresses in reads for address in addresses if address in unordered]
+
+    with (
+        pytest.raises(cnnc.SimulationError, match=f"address {raced[0]};")
+        if raced
+        else nullcontext()
+    ):
+        run_programs(owner, peer, target="mesh2x2", overrides={"noc.peer_access": True})
+
+
+@pytest.mark.parametrize(
+    ("lanes", "stride", "at"), [(5, 1, 0), (16, 2, 0), (37, 1, 0), (37, 1, 860)]
+)
+def test_a_nest_on_vector_lanes_saturates_as_one_product_at_a_time_does(lanes, stride, at):
+    words = np.random.default_rng(lanes).integers(-(2**15), 2**15, 1000)
+    text = f"""
+        dma_load sram=0, dram=0, words=1000
+        wait
+        acc_set rows=3, lanes={lanes}
+        for i in 0 .. 100 {{
+          prefetch sram={at} + i, words={lanes * stride + 2}, stride={stride}
+          for j in 0 .. 3 {{
+            mac sram=i * 3 + j, row_stride=300, tap=j, rows=3, lanes={lanes}
+          }}
+        }}
+        acc_store sram=0, rows=3, lanes={lanes}, row_stride={2 * lanes}, wide=1
+    """
+    sums, saturations = np.zeros((3, lanes), np.int64), 0
+    for i, j in np.ndindex(100, 3):
+        exact = sums + np.outer(words[i * 3 + j :: 300][:3], words[at + i + j :: stride][:lanes])
+        sums = exact.clip(-(2**31), 2**31 - 1)
+        saturations += (sums != exact).sum()
+
+    run, memory = run_programs(
+        text, overrides={"core.p_ox": 37, "core.sram_words": 1000}, dram=words
+    )
+
+    assert memory.sram[0, : 6 * lanes].view("<i4").tolist() == sums.ravel().tolist()
+    assert run.saturations == saturations > 0

@@ -99,3 +99,34 @@ class Mesh:
             assert self.credits[port] + len(buffer) == self.depth
         held = sum(map(len, (*self.buffers.values(), *self.sources.values())))
         assert held + self.delivered_flits == self.offered_flits
+
+
+class HermesMesh(Mesh):
+    """Each router has one controller: it is idle, picks an input, or checks that one's output."""
+
+    def __init__(self, width, height, depth, setup):
+        super().__init__(width, height, depth, setup)
+        self.doing = dict.fromkeys(self.nodes, ("idle", 0))  # and from which cycle
+        self.pointer = dict.fromkeys(self.nodes, "east")
+        self.at_front = {node: [] for node in self.nodes}  # headers, in the last cycle
+        self.busy = {node: [] for node in self.nodes}  # outputs, in the last cycle
+
+    def _arbitrate(self, node):
+        busy = [out for out in SIDES if (node, out) in self.connections]
+        connected = [self.connections[node, out][0] for out in busy]
+        at_front = [side for side in SIDES if self.buffers[node, side] and side not in connected]
+        requests = [side for side in at_front if side in self.at_front[node]]
+        doing, since = self.doing[node]
+        if doing == "idle" and since <= self.now and requests:
+            self.doing[node] = ("pick", self.now + 1)
+        elif doing == "pick":
+            after = SIDES.index(self.pointer[node]) + 1
+            self.pointer[node] = next(s for s in SIDES[after:] + SIDES[:after] if s in requests)
+            self.doing[node] = ("check", self.now + 1)
+        elif doing == "check":
+            out = xy_route(node, self.buffers[node, self.pointer[node]][0].destination)
+            self.doing[node] = ("pick", self.now + 1)
+            if out not in busy + self.busy[node]:
+                self.connections[node, out] = (self.pointer[node], self.now + 3)
+                self.doing[node] = ("idle", self.now + 3)
+        self.at_front[node], self.busy[node] = at_front, busy
