@@ -22,11 +22,6 @@ def area_text(target: Target) -> str:
     )
 
 
-def floor_cycles(total: Total) -> int | None:
-    """None for figures that were stored without it."""
-    return getattr(total, "floor_cycles", None) or None
-
-
 def over_floor(total: Total) -> float | None:
-    floor = floor_cycles(total)
-    return total.cycles / floor if floor else None
+    """None for a part of a network, and for figures that were stored without a floor."""
+    return total.cycles / total.floor_cycles if total.floor_cycles else None

@@ -1,12 +1,43 @@
-"""Each layer's figures beside its bound, as the terminal table and the report show them."""
+"""A network's figures in rows and sentences, as the terminal and the report both show them."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from backends.mapping_file import LayerMapping, MappingFile
-from grammars.bundle.results import LayerResult, Performance
-from grammars.target.machine import Target
+from cnnc.causes import Cause, Split, StepSplit, split_of
+from cnnc.figures import over_floor
+from grammars.bundle.manifest import Manifest
+from grammars.bundle.results import LayerResult, Performance, Total
 from grammars.tooling import units
+
+CAUSES_TOLD = 3
+_NAMES_TOLD = 3
+_NEAR_FLOOR = 0.1  # a step that is less than this above its share of the floor has no cause to name
+
+LABELS = {
+    Cause.IMBALANCE: "imbalance",
+    Cause.FEATURE_MAPS: "feature maps",
+    Cause.RELOADS: "reloads",
+    Cause.PARTIAL_SUMS: "partial sums",
+    Cause.IDLE_LANES: "idle lanes",
+    Cause.IDLE_CORES: "idle cores",
+    Cause.WAITING: "waiting",
+}
+_STORIES = {
+    Cause.FEATURE_MAPS: "Feature maps go through DRAM between steps ({words} words)",
+    Cause.RELOADS: "Words are loaded from DRAM more than once ({words} extra)",
+    Cause.PARTIAL_SUMS: "Partial sums spill to DRAM and come back ({words} words)",
+    Cause.IDLE_LANES: "MAC lanes idle, repeat MACs or do other work while cores compute",
+    Cause.IDLE_CORES: "Cores have no work, or less than the busiest",
+    Cause.WAITING: "Cores wait for transfers and for each other, with the DRAM not fully used",
+}
+_IMBALANCE_STORIES = {  # by whether MACs set the floor
+    True: "Weights, inputs or outputs take longer to move than their step's MACs to compute",
+    False: "MACs take longer to compute than their step's weights to load",
+}
 
 
 class Cells(NamedTuple):
@@ -16,65 +47,133 @@ class Cells(NamedTuple):
     shape: str
     cores: str
     time: str
-    bound: str
-    ratio: str
     MAC: str
     DRAM: str
     energy: str
     limit: str
+    cause: str
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(names: Sequence[str], most: int) -> str:
+    more = [f"{len(names) - most} more"] * (len(names) > most)
+    *first, last = *names[:most], *more
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _verdict(step: StepSplit) -> str:
+    if sum(step.cycles.values()) <= _NEAR_FLOOR * step.floor_cycles:
+        return "near floor"
+    return LABELS[max(Cause, key=step.cycles.__getitem__)]
 
 
 @dataclass(frozen=True)
-class Row:
-    name: str
-    shape: str
-    cores: str
-    macs: int
-    cycles: int
-    bound_cycles: int | None
-    dram_words: int
-    energy_pj: float
-    limit: str
+class Summary:
+    performance: Performance
+    manifest: Manifest
+    mapping: MappingFile | None  # without it there are no shapes, limits or causes
 
-    def cells(self, target: Target) -> Cells:
-        bound, times = self.bound_cycles, self.cycles / (self.bound_cycles or 1)
+    @cached_property
+    def split(self) -> Split | None:
+        return split_of(self.performance, self.manifest, self.mapping)
+
+    def duration(self, cycles: float) -> str:
+        return units.duration(self.manifest.target.seconds(cycles))
+
+    def _cells(
+        self, name: str, figures: LayerResult | Total, entry: LayerMapping | None = None
+    ) -> Cells:
         return Cells(
-            layer=self.name,
-            shape=self.shape,
-            cores=self.cores,
-            time=units.duration(target.seconds(self.cycles)),
-            bound=units.duration(target.seconds(bound)) if bound else "-",
-            ratio=f"{times:.{2 if times < 10 else 0}f}" if bound else "-",
-            MAC=f"{self.macs / target.mac_units / max(self.cycles, 1):.0%}",
-            DRAM=units.count(self.dram_words),
-            energy=units.energy(self.energy_pj),
-            limit=self.limit,
+            layer=name,
+            shape=entry.shape if entry else "",
+            cores=str(figures.active_cores) if isinstance(figures, LayerResult) else "",
+            time=self.duration(figures.cycles),
+            MAC=f"{figures.macs / self.manifest.target.mac_units / max(figures.cycles, 1):.0%}",
+            DRAM=units.count(figures.dram_words),
+            energy=units.energy(figures.energy_pj),
+            limit=entry.limit if entry else "",
+            cause="",
         )
 
+    @cached_property
+    def rows(self) -> list[Cells]:
+        entries = {entry.name: entry for entry in self.mapping.layers} if self.mapping else {}
+        causes = {step.name: _verdict(step) for step in self.split.steps} if self.split else {}
+        return [
+            self._cells(layer.name, layer, entries.get(layer.name))._replace(
+                cause=causes.get(layer.name, "")
+            )
+            for layer in self.performance.layers
+        ]
 
-def _row(layer: LayerResult, entry: LayerMapping | None) -> Row:
-    return Row(
-        name=layer.name,
-        shape=entry.shape if entry else "",
-        cores=str(layer.active_cores),
-        macs=layer.macs,
-        cycles=layer.cycles,
-        bound_cycles=entry.bound.cycles if entry else None,
-        dram_words=layer.dram_words,
-        energy_pj=layer.energy_pj,
-        limit=entry.limit if entry else "",
-    )
+    @property
+    def total_row(self) -> Cells:
+        total = self.performance.total
+        return self._cells("total (incomplete)" if total.host_trips else "total", total)
 
+    def slowest_rows(self, count: int) -> list[Cells]:
+        """Slowest first, and then all the others in one row."""
+        ranked = sorted(
+            zip(self.performance.layers, self.rows, strict=True), key=lambda pair: -pair[0].cycles
+        )
+        others = Performance.of([layer for layer, _ in ranked[count:]], self.manifest)
+        rest = self._cells(plural(len(others.layers), "other step"), others.total)
+        return [*(row for _, row in ranked[:count]), rest]
 
-def rows(performance: Performance, mapping: MappingFile | None) -> list[Row]:
-    """One for each layer, and then the total."""
-    entries = {entry.name: entry for entry in mapping.layers} if mapping else {}
-    layers = [_row(layer, entries.get(layer.name)) for layer in performance.layers]
-    total = performance.total
-    bound = sum(row.bound_cycles or 0 for row in layers) if mapping else None
-    return [
-        *layers,
-        Row(
-            "total", "", "", total.macs, total.cycles, bound, total.dram_words, total.energy_pj, ""
-        ),
-    ]
+    @property
+    def floor_reason(self) -> str:
+        total = self.performance.total
+        if (total.floor_cycles or 0) <= -(-total.macs // self.manifest.target.mac_units):
+            return "every MAC unit busy"
+        return "the weights, inputs and outputs crossing the DRAM ports once"
+
+    @property
+    def headline(self) -> str:
+        total, ratio = self.performance.total, over_floor(self.performance.total)
+        figures = f"{self.duration(total.cycles)} and {units.energy(total.energy_pj)}"
+        if not (ratio and total.floor_cycles):
+            return f"{figures}."
+        return (
+            f"{figures}. The time is {ratio:.2f}x the floor of "
+            f"{self.duration(total.floor_cycles)}, which is {self.floor_reason}."
+        )
+
+    @property
+    def incomplete(self) -> str:
+        """Why the total describes only a part of the network. Empty if it describes it all."""
+        trips = self.manifest.trips
+        if not trips:
+            return ""
+        counts = Counter((node.op, node.reason) for step in trips for node in step.nodes)
+        kinds = [f"{count} {op} ({reason})" for (op, reason), count in counts.most_common()]
+        return (
+            f"The total is incomplete: the network makes {plural(len(trips), 'trip')} to the host "
+            f"and back, for {listed(kinds, _NAMES_TOLD)}. The host's time and energy, and the "
+            f"{units.count(self.manifest.host_words)} words that it moves, are not counted."
+        )
+
+    def story(self, cause: Cause) -> str:
+        assert self.split
+        if cause == Cause.IMBALANCE:
+            return _IMBALANCE_STORIES[self.split.floor_is_macs]
+        words = sum(step.traffic._asdict().get(cause, 0) for step in self.split.steps)
+        return _STORIES[cause].format(words=units.count(words))
+
+    def _sentence(self, cause: Cause, split: Split) -> str:
+        cycles, culprits = split.cycles(cause), split.culprits(cause)
+        names = listed([step.name for step in culprits[:_NAMES_TOLD]], _NAMES_TOLD)
+        where = f"In {names}"
+        if len(culprits) > _NAMES_TOLD:
+            theirs = sum(step.cycles[cause] for step in culprits[:_NAMES_TOLD])
+            where = f"Worst in {names} ({theirs / cycles:.0%} of it)"
+        share = cycles / self.performance.total.cycles
+        return f"{self.story(cause)}: {self.duration(cycles)}, {share:.0%} of the time. {where}."
+
+    @property
+    def sentences(self) -> list[str]:
+        """The largest causes of the time above the floor."""
+        split = self.split
+        return [self._sentence(each, split) for each in split.ranked[:CAUSES_TOLD]] if split else []

@@ -10,7 +10,6 @@ from cnnc.advice.changes import Idea, fields_for, single_changes
 from cnnc.advice.result import NO_LOSS, Advice, Change, Skipped
 from cnnc.advice.workers import Task, Workers, started
 from cnnc.command_line import assignments
-from cnnc.figures import floor_cycles
 from grammars.errors import CnncError
 from grammars.target.area import area_of
 from grammars.target.file import load_target
@@ -53,7 +52,7 @@ class _Bench:
                 raise total
             return Skipped(idea.description, settings, total.message)
         figures = total.cycles, total.seconds, total.energy_pj, area_of(target).total
-        return Trial(idea, Change(idea.description, settings, *figures, floor_cycles(total)))
+        return Trial(idea, Change(idea.description, settings, *figures, total.floor_cycles))
 
     def try_all(self, ideas: Sequence[Idea]) -> tuple[list[Trial], list[Skipped]]:
         tried = in_threads(self._try, ideas, len(self.workers.processes))

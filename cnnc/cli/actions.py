@@ -16,6 +16,7 @@ from cnnc.cli.console import progress
 from cnnc.figures import area_json
 from cnnc.inputs.samples import sample_files
 from cnnc.inputs.settings import parse_numbers
+from cnnc.summary import Summary
 from cnnc.verification.result import Verification
 from grammars.bundle.arrays import write_arrays
 from grammars.bundle.folder import read_manifest
@@ -35,16 +36,17 @@ def print_ir(title: str, text: str, to_stderr: bool) -> None:
     print(f"=== {printable(title)} ===\n{text}\n", file=sys.stderr if to_stderr else sys.stdout)
 
 
-def _show(title: str, performance: Performance, folder: Path) -> None:
+def _summary(performance: Performance, folder: Path) -> Summary:
     manifest = read_manifest(folder)
     mapping: MappingFile | None = None
-    with suppress(BundleError):  # it only adds columns
+    with suppress(BundleError):  # it only adds columns and causes
         mapping = read_mapping(folder, manifest)
-    tables.show_performance(title, performance, manifest, mapping)
+    return Summary(performance, manifest, mapping)
 
 
-def _area(folder: Path) -> dict[str, Any]:
-    return area_json(read_manifest(folder).target)
+def _as_json(summary: Summary) -> dict[str, Any]:
+    causes = {"above_floor": summary.split.to_json() if summary.split else None}
+    return summary.performance.to_json() | area_json(summary.manifest.target) | causes
 
 
 def _simulate(folder: Path, **options: Any) -> Performance:
@@ -63,39 +65,42 @@ def _exit_if_failed(result: Verification) -> None:
         sys.exit(1)
 
 
-def after_compiling(bundle: api.Bundle, simulates: bool, verifies: bool, as_json: bool) -> None:
+def after_compiling(
+    bundle: api.Bundle, simulates: bool, verifies: bool, as_json: bool, all_steps: bool
+) -> None:
     predicted, folder = bundle.predicted, bundle.path
     checked = _verify(folder) if verifies else None
     measured = None if not simulates else checked.measured if checked else _simulate(folder)
+    summary = _summary(measured or predicted, folder)
     if as_json:
-        data = (measured or predicted).to_json() | _area(folder) | {"bundle": str(folder)}
+        data = _as_json(summary) | {"bundle": str(folder)}
         data |= {"predicted": predicted.to_json()} if measured else {}
         print_json(data | ({"verification": checked.to_json()} if checked else {}))
     else:
-        _show("Simulated" if measured else "Predicted", measured or predicted, folder)
+        tables.show_performance("Simulated" if measured else "Predicted", summary, all_steps)
         if checked:
             print()
-            tables.show_verification(checked)
+            tables.show_verification(checked, all_steps)
         tables.show_next("report" if checked else "verify" if measured else "simulate", folder)
     if checked:
         _exit_if_failed(checked)
 
 
-def simulate(folder: Path, as_json: bool, **options: Any) -> None:
-    performance = _simulate(folder, **options)
+def simulate(folder: Path, as_json: bool, all_steps: bool, **options: Any) -> None:
+    summary = _summary(_simulate(folder, **options), folder)
     if as_json:
-        print_json(performance.to_json() | _area(folder))
+        print_json(_as_json(summary))
     else:
-        _show("Simulated", performance, folder)
+        tables.show_performance("Simulated", summary, all_steps or bool(options["layers"]))
         tables.show_next("report", folder)
 
 
-def verify(folder: Path, as_json: bool, **options: Any) -> None:
+def verify(folder: Path, as_json: bool, all_steps: bool, **options: Any) -> None:
     result = _verify(folder, **options)
     if as_json:
         print_json(result.to_json())
     else:
-        tables.show_verification(result)
+        tables.show_verification(result, all_steps)
     _exit_if_failed(result)
 
 

@@ -11,6 +11,7 @@ from typer import Argument, Option
 from cnnc.cli import design_commands
 from cnnc.cli.console import progress, show_notices
 from cnnc.cli.options import (
+    AllSteps,
     AsJson,
     ConvOnly,
     Folder,
@@ -109,6 +110,7 @@ def compile_model(
     dump_ir: Annotated[bool, Option("--dump-ir", help="Print the IR after each pass.")] = False,
     simulate: Annotated[bool, Option("--simulate", help="Go on to simulate.")] = False,
     verify: Annotated[bool, Option("--verify", help="Go on to verify.")] = False,
+    all_steps: AllSteps = False,
     as_json: AsJson = False,
 ) -> None:
     """Compile a model into a bundle.
@@ -140,7 +142,7 @@ def compile_model(
         dump_ir=partial(actions.print_ir, to_stderr=as_json) if dump_ir else None,
         **actions.scaling(mean, std),
     )
-    actions.after_compiling(bundle, simulate, verify, as_json)
+    actions.after_compiling(bundle, simulate, verify, as_json, all_steps)
 
 
 @app.command()
@@ -153,6 +155,7 @@ def simulate(
         list[str] | None, Option(metavar="NAME", help="Only this layer; repeatable.")
     ] = None,
     max_cycles: MaxCycles = None,
+    all_steps: AllSteps = False,
     as_json: AsJson = False,
 ) -> None:
     """Measure a bundle's time, traffic and energy.
@@ -163,7 +166,9 @@ def simulate(
     """
     from cnnc.cli import actions
 
-    actions.simulate(folder, as_json, trace=trace, layers=layer or (), max_cycles=max_cycles)
+    actions.simulate(
+        folder, as_json, all_steps, trace=trace, layers=layer or (), max_cycles=max_cycles
+    )
 
 
 @app.command()
@@ -207,6 +212,7 @@ def verify(
         float, Option(metavar="SHARE", min=0, help="Largest relative L2 error of an output.")
     ] = DEFAULT_TOLERANCE,
     max_cycles: MaxCycles = None,
+    all_steps: AllSteps = False,
     as_json: AsJson = False,
 ) -> None:
     """Check a bundle against an integer reference and ONNX Runtime.
@@ -220,6 +226,7 @@ def verify(
     actions.verify(
         folder,
         as_json,
+        all_steps,
         inputs=source,
         tolerance=tolerance,
         max_cycles=max_cycles,

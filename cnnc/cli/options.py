@@ -12,6 +12,7 @@ Settings = Annotated[
     Option("--set", metavar="FIELD=VALUE", help="Override a target field; repeatable."),
 ]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object.")]
+AllSteps = Annotated[bool, Option("--all", help="Show every step of a long network.")]
 MaxCycles = Annotated[
     int | None,
     Option(metavar="N", min=1, max=1 << 44, help="Stop a layer that runs longer than this."),

@@ -1,6 +1,7 @@
 """Results as text that fits 100 columns, with or without a terminal."""
 
 import shlex
+import textwrap
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -9,17 +10,17 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from backends.mapping_file import MappingFile
-from cnnc import summary
+from cnnc.figures import area_text
+from cnnc.summary import Cells, Summary, listed, plural
 from cnnc.verification.result import Verification
 from grammars.bundle.manifest import Manifest
-from grammars.bundle.results import Performance
 from grammars.errors import printable
 from grammars.target.file import changed_settings
 from grammars.tooling import units
 
 WIDTH = 100
 _HOST_NAMES_SHOWN = 6
+_LONG_NETWORK, _STEPS_SHOWN = 24, 12  # past so many steps, a table shows only so many
 
 
 def _console() -> Console:
@@ -53,35 +54,57 @@ def table(
     _console().print(grid)
 
 
-def show_performance(
-    title: str, performance: Performance, manifest: Manifest, mapping: MappingFile | None
-) -> None:
-    target, total = manifest.target, performance.total
-    cores = f"{target.mesh.cores} core{'s' * (target.mesh.cores > 1)}"
+def _say_item(mark: str, text: str) -> None:
+    """Lines after the first are indented under it."""
+    lines = textwrap.wrap(printable(text), WIDTH - len(mark), break_on_hyphens=False)
+    say(mark + lines[0], *(" " * len(mark) + line for line in lines[1:]))
+
+
+def _show_opening(title: str, summary: Summary) -> None:
+    manifest, mapping, target = summary.manifest, summary.mapping, summary.manifest.target
     say(
-        f"{title}: {manifest.model} on {target.name} ({cores})"
+        f"{title}: {manifest.model} on {target.name} ({plural(target.mesh.cores, 'core')})"
         + (f", strategy {mapping.strategy}" if mapping else "")
     )
     if settings := changed_settings(target):
         say(f"With {', '.join(settings)}")
-    table(
-        summary.Cells._fields,
-        (row.cells(target) for row in summary.rows(performance, mapping)),
-        2,
-        total=True,
-    )
+    say(f"Area {area_text(target)}", "", summary.headline)
+    if summary.incomplete:
+        say(summary.incomplete)
+    if summary.sentences:
+        say("The largest causes of the time above the floor:")
+    for number, sentence in enumerate(summary.sentences, 1):
+        _say_item(f"  {number}. ", sentence)
+
+
+def _show_steps(summary: Summary, all_steps: bool) -> None:
+    total, count = summary.performance.total, len(summary.rows)
+    is_cut = count > _LONG_NETWORK and not all_steps
+    if is_cut:
+        say(f"The {_STEPS_SHOWN} slowest of {count} steps (--all shows every one, in order):")
+    rows = summary.slowest_rows(_STEPS_SHOWN) if is_cut else summary.rows
+    table(Cells._fields, [*rows, summary.total_row], 2, total=True)
     say(
         f"{total.cycles:,} core cycles, {units.count(total.macs)} MACs. "
-        "ratio: time over bound. MAC: use of all MAC units. DRAM: words."
+        "MAC: use of all MAC units. DRAM: words. cause: the largest."
     )
+
+
+def _show_host(manifest: Manifest) -> None:
     by_reason = defaultdict(list)
     for node in manifest.host_nodes:
         by_reason[node.op, node.reason].append(node.name)
     if by_reason:
         say("On the host, not timed and not in the total:")
     for (op, reason), names in by_reason.items():
-        more = f" and {len(names) - _HOST_NAMES_SHOWN} more" * (len(names) > _HOST_NAMES_SHOWN)
-        say(f"  {op} ({reason}): {', '.join(names[:_HOST_NAMES_SHOWN])}{more}")
+        _say_item("  ", f"{op} ({reason}): {listed(names, _HOST_NAMES_SHOWN)}")
+
+
+def show_performance(title: str, summary: Summary, all_steps: bool) -> None:
+    _show_opening(title, summary)
+    say("")
+    _show_steps(summary, all_steps)
+    _show_host(summary.manifest)
 
 
 def _percent(error: float | None) -> str:
@@ -92,7 +115,13 @@ def _difference(predicted: float, measured: float) -> str:
     return f"{predicted / measured - 1:+.1%}" if measured else "-"
 
 
-def show_verification(result: Verification) -> None:
+def _show_checks(result: Verification, all_steps: bool) -> None:
+    """A failure shows every step, since the first whose error jumps is the one at fault."""
+    shown, count = {check.name for check in result.layers}, len(result.layers)
+    if count > _LONG_NETWORK and result.passed and not all_steps:
+        ranked = sorted(result.layers, key=lambda check: (-check.saturations, -(check.error or 0)))
+        shown = {check.name for check in ranked[:_STEPS_SHOWN]}
+        say(f"The {len(shown)} least accurate of {count} steps (--all shows every one):")
     headings = ("layer", "bit-exact", " float error", " saturations", " cycles", " predicted")
     layers = zip(result.layers, result.predicted.layers, result.measured.layers, strict=True)
     table(
@@ -107,8 +136,13 @@ def show_verification(result: Verification) -> None:
                 _difference(predicted.cycles, measured.cycles),
             )
             for check, predicted, measured in layers
+            if check.name in shown
         ),
     )
+
+
+def show_verification(result: Verification, all_steps: bool) -> None:
+    _show_checks(result, all_steps)
     predicted, measured = vars(result.predicted.total), vars(result.measured.total)
     labels = {"cycles": "cycles", "dram_words": "DRAM words", "energy_pj": "energy"}
     say(

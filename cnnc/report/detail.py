@@ -1,17 +1,20 @@
-"""What the report shows of one chosen layer: the mesh, the SRAM and the program."""
+"""What the report shows of one chosen step: the mesh, the SRAM and the program."""
 
+import re
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 from backends.mapping_file import Box, LayerMapping
 from cnnc.report.subject import Studied
 from grammars.errors import BundleError
+from grammars.tooling import units
 from grammars.tooling.files import read_text
 from runtime_sim.monitors import MeasuredLayer
 from runtime_sim.step import configs_of
 
 _SIDES = {"east": (1, 0), "west": (-1, 0), "north": (0, -1), "south": (0, 1)}
-_AXES = {"groups": "g", "out_channels": "c", "rows": "y", "columns": "x"}
+_AXES = {"images": "n", "groups": "g", "out_channels": "c", "rows": "y", "columns": "x"}
 _LINES_IN_A_CELL = 3
 
 
@@ -23,6 +26,7 @@ class Cell:
     lines: list[str]
     busy: float | None  # None for a position that takes no part
     tooltip: str = ""
+    is_dram: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,9 @@ class Detail:
     cells: list[Cell]
     links: list[Link]
     programs: dict[str, str]
+    runs: int  # one for each part of the batch; the cells, links and programs are the first's
+    regions: list[tuple[str, int, int]]  # of a core's SRAM, in order: what, from where, to where
+    homes: dict[str, str]
 
 
 def _slice_lines(boxes: list[Box], every: tuple[Box, ...]) -> list[str]:
@@ -58,15 +65,43 @@ def _slice_lines(boxes: list[Box], every: tuple[Box, ...]) -> list[str]:
     )
 
 
-def _cells(run: Studied, layer: MeasuredLayer, entry: LayerMapping) -> list[Cell]:
-    mesh, cycles = run.target.mesh, max(layer.cycles, 1)
-    monitors = {core.position: core for core in layer.monitors.cores}
-    busy = layer.monitors.dram_busy
-    cells = [
-        Cell(*mesh.master, "master", [], None),
-        Cell(*mesh.dram, "DRAM", [f"bus {busy:.0%} busy"], busy),
+def _monitored_cycles(layer: MeasuredLayer) -> int:
+    """The time that the monitors cover, which may be that of one part of the batch."""
+    times = (core.computing + core.waiting + core.idle for core in layer.monitors.cores)
+    return max(times, default=layer.cycles) or 1
+
+
+def _dram_cells(layer: MeasuredLayer) -> list[Cell]:
+    ports = layer.monitors.dram_ports
+    return [
+        Cell(
+            *port.position,
+            f"DRAM {number}" if len(ports) > 1 else "DRAM",
+            [f"bus {port.busy:.0%} busy", f"{units.count(port.loads + port.stores)} words"],
+            port.busy,
+            f"{port.loads:,} words loaded, {port.stores:,} stored",
+            is_dram=True,
+        )
+        for number, port in enumerate(ports)
     ]
-    for index, position in enumerate(mesh.core_positions):
+
+
+def _role_text(role: str, entry: LayerMapping) -> str:
+    """A buffer or an operand by its name in the program, with what that name stands for."""
+    if role.startswith("tensor "):
+        return f"kept: {role.removeprefix('tensor ')}"
+    if role.endswith("_early"):
+        return f"{role} ({'for the next step' if role.startswith('next_') else 'prefetched'})"
+    stage = re.match(r"s(\d+)_", role)
+    layer = dict(enumerate(entry.fuse or (), 1)).get(int(stage[1])) if stage else None
+    return f"{role} (of {layer})" if layer else role
+
+
+def _cells(run: Studied, layer: MeasuredLayer, entry: LayerMapping) -> list[Cell]:
+    target, cycles = run.target, _monitored_cycles(layer)
+    monitors = {core.position: core for core in layer.monitors.cores}
+    cells = [Cell(*target.mesh.master, "master", [], None), *_dram_cells(layer)]
+    for index, position in enumerate(target.core_positions):
         if (core := monitors.get(position)) is None:
             cells.append(Cell(*position, f"core {index}", [], None))
             continue
@@ -85,10 +120,11 @@ def _cells(run: Studied, layer: MeasuredLayer, entry: LayerMapping) -> list[Cell
 
 def details(run: Studied) -> list[Detail]:
     contents, found = run.contents, []
+    runs = Counter(step.name for step in contents.manifest.mesh_steps)
     for step, layer, entry in zip(
-        contents.manifest.mesh_steps, run.layers, run.mapping.layers, strict=True
+        contents.manifest.rows, run.layers, run.mapping.layers, strict=True
     ):
-        noc_cycles = max(layer.cycles, 1) * run.target.clock_ratio
+        noc_cycles = _monitored_cycles(layer) * run.target.clock_ratio
         ports = (port for port in layer.monitors.ports if port.port in _SIDES)
         links = [
             Link(*port.router, *_SIDES[port.port], port.flits / noc_cycles, port.stall_cycles)
@@ -98,5 +134,11 @@ def details(run: Studied) -> list[Detail]:
             Path(contents.programs[config.program].file) for config in configs_of(contents, step)
         )
         programs = {file.name: read_text(file, BundleError) for file in files}
-        found.append(Detail(layer, entry, _cells(run, layer, entry), links, programs))
+        regions = [(_role_text(name, entry), *span) for name, span in entry.sram.items()]
+        regions.sort(key=lambda region: region[1:])
+        homes: dict[str, str] = {
+            _role_text(role, entry): home for role, home in entry.homes.items()
+        }
+        cells = _cells(run, layer, entry)
+        found.append(Detail(layer, entry, cells, links, programs, runs[step.name], regions, homes))
     return found

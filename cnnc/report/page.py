@@ -6,11 +6,12 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from backends.atomic import replacing
-from cnnc import summary
-from cnnc.report import charts
+from cnnc import figures, summary
+from cnnc.report import along, charts
 from cnnc.report.detail import details
 from cnnc.report.subject import study
 from grammars.errors import printable
+from grammars.target.area import area_of
 from grammars.target.file import changed_settings
 from grammars.tooling import units
 
@@ -37,15 +38,20 @@ def write_report(
         "duration": units.duration,
         "energy": units.energy,
         "count": units.count,
+        "plural": summary.plural,
+        "over_floor": figures.over_floor,
+        "area_text": figures.area_text,
+        "area": lambda target: area_of(target).total,
         "changed_settings": changed_settings,
     }
     page = environment.get_template("report.html.j2").render(
         runs=runs,
         run=runs[0],
-        rows=summary.rows(runs[0].measured, runs[0].mapping),
+        labels=summary.LABELS,
         headings=summary.Cells._fields,
         details=details(runs[0]),
         charts=charts,
+        along=along,
     )
     with replacing(path) as file:
         file.write(page.encode(errors="replace"))

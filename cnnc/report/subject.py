@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from backends.mapping_file import MappingFile, read_mapping
+from cnnc.summary import Summary
 from grammars.bundle.folder import Contents, read_bundle
 from grammars.bundle.results import Performance
 from grammars.target.machine import Target
@@ -26,6 +28,10 @@ class Studied:
     @property
     def layers(self) -> list[MeasuredLayer]:
         return [layer for layer in self.measured.layers if isinstance(layer, MeasuredLayer)]
+
+    @cached_property
+    def summary(self) -> Summary:
+        return Summary(self.measured, self.contents.manifest, self.mapping)
 
     def milliseconds(self, cycles: float) -> float:
         return 1e3 * self.target.seconds(cycles)

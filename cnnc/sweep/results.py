@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 from backends.atomic import replacing
-from cnnc.figures import floor_cycles
 from cnnc.sweep.job import LayerRow, Outcome
 from cnnc.sweep.spec import Point
 from grammars.bundle.results import Total
@@ -153,7 +152,7 @@ class Results:
             "pareto": self.is_pareto(result),
             "error": result.outcome.error,
             "total_cycles": total.cycles if total else None,
-            "floor_cycles": floor_cycles(total) if total else None,
+            "floor_cycles": total.floor_cycles if total else None,
             "area_mm2": result.area.total if result.area else None,
             "pareto_with_area": self.is_on_front(result),
             "fastest_within_area": is_fastest if self.max_area_mm2 else None,
