@@ -52,7 +52,9 @@ def _predicted(step: Step, listed: MeshStep, target: Target) -> LayerResult:
     for base, count in step.prediction.dram_words.items():
         words[kinds.get(base, "weights")] += count
     return replace(
-        LayerResult.of(listed, step.prediction.activity, target), dram_words_by=DramWords(**words)
+        LayerResult.of(listed, step.prediction.activity, target),
+        dram_words_by=DramWords(**words),
+        compute_cycles=step.prediction.compute_cycles,
     )
 
 

@@ -16,6 +16,8 @@ class Bound:
     mac_cycles: int  # every MAC unit of every core busy
     dram_words: int  # the weights, and each needed word of the feature maps that lie in DRAM, once
     dram_cycles: int
+    weight_words: int | None = None  # all its constants, whichever step loads them
+    map_words: int | None = None  # the part of `dram_words` that is feature maps
 
     @property
     def cycles(self) -> int:
@@ -46,7 +48,15 @@ def lower_bound(task: Task, target: Target) -> Bound:
     own = (each for each in operands if not (choice.preloaded and each.is_weights))
     words = sum(_needed(task.layers[each.stage], each.layer_role) for each in own)
     macs = sum(layer.macs for layer in task.layers)
-    return Bound(ceil(macs / target.mac_units), words, ceil(words / target.dram_words_per_cycle))
+    maps = (each for each in choice.work.operands if each.pixels and not choice.home(each.role))
+    uses = (use for layer in task.layers for use in layer.uses.values())
+    return Bound(
+        ceil(macs / target.mac_units),
+        words,
+        ceil(words / target.dram_words_per_cycle),
+        weight_words=sum(use.words for use in uses if not use.tensor),
+        map_words=sum(_needed(task.layers[each.stage], each.layer_role) for each in maps),
+    )
 
 
 def unavoidable_words(network: Network) -> Unavoidable:

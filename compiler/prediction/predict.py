@@ -10,6 +10,7 @@ from compiler.ir.nest import Nest
 from compiler.prediction.events import ACTION, AMOUNT, OWNER, unroll
 from compiler.prediction.queues import DRAM, Action
 from compiler.prediction.timing import duration
+from grammars.bundle.results import ComputeCycles
 from grammars.languages.packets import (
     OVERHEAD_FLITS,
     REQUEST_FLITS,
@@ -29,6 +30,7 @@ class Prediction:
     compute_share: float  # of the time, on the busiest core
     dram_share: float
     dram_words: Mapping[str, int]  # by the parameter that holds the address
+    compute_cycles: ComputeCycles
 
     @property
     def limit(self) -> str:
@@ -74,10 +76,12 @@ def predict(nest: Nest, target: Target) -> Prediction:
         flit_hops=int(flits @ routers + (config_flits + OVERHEAD_FLITS) * to_master.sum()),
     )
     computing = events[:, events[ACTION] == Action.COMPUTE]
-    busiest = np.bincount(computing[OWNER], computing[AMOUNT]).max() / activity.cycles
+    by_core = np.bincount(computing[OWNER], computing[AMOUNT])
+    arithmetic = ComputeCycles(int(by_core.sum()), int(by_core.max()))
+    busiest = arithmetic.busiest_core / activity.cycles
     moved = (payload + OVERHEAD_FLITS * packets) * target.dram_flit_cycles
     at_port = moved + noc.header_cycles * packets
     loads = ((far, moved), (far & reads, at_port), (far & ~reads, at_port))
     dram_busy = max(np.bincount(DRAM - peer[on], each[on], 1).max() for on, each in loads)
     shares = float(busiest), float(dram_busy / noc_cycles)
-    return Prediction(activity, *shares, unrolled.dram_words)
+    return Prediction(activity, *shares, unrolled.dram_words, arithmetic)
