@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from backends.mapping_file import LayerMapping, MappingFile
 from grammars.bundle.floor import dram_cycles, floor_of
 from grammars.bundle.manifest import Manifest, MeshStep
-from grammars.bundle.results import ComputeCycles, LayerResult, Performance
+from grammars.bundle.results import LayerResult, Performance
 from grammars.target.machine import Target
 
 
@@ -133,24 +133,14 @@ def _traffic(
         partial_sums = layer.dram_words_by.partial_sums
         rest = layer.dram_words - partial_sums
         maps = min(maps, rest)
-        weights = min(own_weights + owed, rest - maps, layer.dram_words_by.weights or rest)
+        weights = min(own_weights + owed, rest - maps, layer.dram_words_by.weights)
         owed = (owed + own_weights - weights) * bool(entry.prefetch)
         edge = min(edge_words, maps)
         yield Traffic(weights + edge, maps - edge, rest - maps - weights, partial_sums)
 
 
-def _compute(layer: LayerResult) -> ComputeCycles:
-    """Monitors cover one run of a step, which stands for those on the batch's other parts."""
-    cores = getattr(getattr(layer, "monitors", None), "cores", ())
-    if layer.compute_cycles.all_cores or not cores:
-        return layer.compute_cycles
-    run_cycles = max(cores[0].computing + cores[0].waiting + cores[0].idle, 1)
-    busy = [core.computing * layer.cycles // run_cycles for core in cores]
-    return ComputeCycles(sum(busy), max(busy))
-
-
 def _climb(layer: LayerResult, traffic: Traffic, floor: int, target: Target) -> dict[Cause, int]:
-    by, compute = layer.dram_words_by, _compute(layer)
+    by, compute = layer.dram_words_by, layer.compute_cycles
     stores = by.outputs + by.partial_sums / 2
     moving = dram_cycles(layer.dram_words - stores, stores, target)
     rungs = (

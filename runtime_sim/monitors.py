@@ -1,9 +1,11 @@
 """What the machine's counters say after a step."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 from grammars.bundle.manifest import MeshStep
-from grammars.bundle.results import LayerResult
+from grammars.bundle.results import ComputeCycles, LayerResult
 from grammars.target.energy import Activity
 from grammars.target.machine import Position, Target
 from runtime_sim.kernel.fabric import DIRECTIONS, PORTS, Noc
@@ -50,9 +52,41 @@ class Monitors:
     dram_ports: tuple[DramMonitor, ...]
 
 
+def _summed(monitors: Iterable[Any], *keys: str) -> tuple[Any, ...]:
+    """Those that agree in the fields `keys` become one, with the sums of their other fields."""
+    found: dict[object, Any] = {}
+    for each in monitors:
+        key = tuple(getattr(each, name) for name in keys)
+        if old := found.get(key):
+            counts = (name for name in vars(each) if name not in keys)
+            each = replace(old, **{n: getattr(old, n) + getattr(each, n) for n in counts})
+        found[key] = each
+    return tuple(found.values())
+
+
 @dataclass(frozen=True)
 class MeasuredLayer(LayerResult):
     monitors: Monitors
+
+    def plus(self, later: Self) -> Self:
+        """A core that one of the runs leaves out is idle for all of that run."""
+        both, a, b = super().plus(later), self.monitors, later.monitors
+        cores = _summed((*a.cores, *b.cores), "position")
+        weighted = (
+            replace(port, busy=port.busy * run.cycles / max(both.cycles, 1))
+            for run in (self, later)
+            for port in run.monitors.dram_ports
+        )
+        dram_ports = _summed(weighted, "position")
+        monitors = Monitors(
+            dram_loads=a.dram_loads + b.dram_loads,
+            dram_stores=a.dram_stores + b.dram_stores,
+            dram_busy=sum(port.busy for port in dram_ports) / len(dram_ports),
+            cores=tuple(replace(c, idle=both.cycles - c.computing - c.waiting) for c in cores),
+            ports=_summed((*a.ports, *b.ports), "router", "port"),
+            dram_ports=dram_ports,
+        )
+        return replace(both, monitors=monitors)
 
 
 def _cores(machine: Machine, target: Target, cycles: int) -> tuple[CoreMonitor, ...]:
@@ -107,4 +141,7 @@ def read_monitors(machine: Machine, noc: Noc, step: MeshStep, target: Target) ->
         ports=_ports(noc),
         dram_ports=dram_ports,
     )
-    return MeasuredLayer(**vars(LayerResult.of(step, activity, target)), monitors=monitors)
+    busy = [core.computing for core in monitors.cores]
+    compute = ComputeCycles(sum(busy), max(busy, default=0))
+    result = replace(LayerResult.of(step, activity, target), compute_cycles=compute)
+    return MeasuredLayer(**vars(result), monitors=monitors)

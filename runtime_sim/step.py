@@ -1,13 +1,14 @@
 """Running one step of a bundle."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from grammars.bundle.folder import Contents
 from grammars.bundle.manifest import MAX_CYCLE_LIMIT, MeshStep
 from grammars.languages.master import Config, Configs
 from grammars.tooling.arrays import Array
 from runtime_sim.assembler import Assembly, assemble
+from runtime_sim.dram_words import first_map_address, split_words
 from runtime_sim.faults import explain
 from runtime_sim.kernel.machine import run
 from runtime_sim.monitors import MeasuredLayer, read_monitors
@@ -56,5 +57,6 @@ def run_step(
             on_events(machine.events[: control["events"]].copy())
     if control["fault"]:
         raise explain(machine, assembly, step, manifest.target)
-    layer = read_monitors(machine, noc, step, manifest.target)
+    words = split_words(assembly, machine.dram_extents, configs, first_map_address(step, manifest))
+    layer = replace(read_monitors(machine, noc, step, manifest.target), dram_words_by=words)
     return StepRun(layer, int(machine.cores["saturations"].sum()), assembly, machine.dram_extents)

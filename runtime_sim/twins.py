@@ -12,6 +12,7 @@ from grammars.bundle.manifest import MeshStep
 from grammars.languages.expr import Binary, Expr, Var, variables
 from grammars.languages.isa import SCALE_MAX, SHIFT_MAX, SHIFT_MIN
 from grammars.languages.program import Instruction, Let, Loop, Program, walk
+from runtime_sim.dram_words import first_map_address
 from runtime_sim.kernel.calendar import NEVER
 from runtime_sim.kernel.state import Op
 from runtime_sim.monitors import MeasuredLayer
@@ -87,7 +88,10 @@ class Twins:
             return step.number
         timed = [name for name in program.params if name not in roles.timeless]
         settings = tuple((c.core, *(c.params[name] for name in timed)) for c in configs)
-        return self._originals[configs[0].program], settings, step.cycle_limit, step.zero_macs
+        first_map, params = first_map_address(step, self._contents.manifest), configs[0].params
+        weights = tuple(params[base] < first_map for base in roles.bases if base in params)
+        original = self._originals[configs[0].program]
+        return original, settings, weights, step.cycle_limit, step.zero_macs
 
     def groups(self, steps: Sequence[MeshStep]) -> list[list[MeshStep]]:
         groups: dict[Hashable, list[MeshStep]] = {}

@@ -48,7 +48,7 @@ class Detail:
     cells: list[Cell]
     links: list[Link]
     programs: dict[str, str]
-    runs: int  # one for each part of the batch; the cells, links and programs are the first's
+    runs: int  # one for each part of the batch; the slices and programs are the first's
     regions: list[tuple[str, int, int]]  # of a core's SRAM, in order: what, from where, to where
     homes: dict[str, str]
 
@@ -63,12 +63,6 @@ def _slice_lines(boxes: list[Box], every: tuple[Box, ...]) -> list[str]:
     return (
         (ranges[0] or ["everything"]) if len(ranges) == 1 else [" ".join(words) for words in ranges]
     )
-
-
-def _monitored_cycles(layer: MeasuredLayer) -> int:
-    """The time that the monitors cover, which may be that of one part of the batch."""
-    times = (core.computing + core.waiting + core.idle for core in layer.monitors.cores)
-    return max(times, default=layer.cycles) or 1
 
 
 def _dram_cells(layer: MeasuredLayer) -> list[Cell]:
@@ -98,7 +92,7 @@ def _role_text(role: str, entry: LayerMapping) -> str:
 
 
 def _cells(run: Studied, layer: MeasuredLayer, entry: LayerMapping) -> list[Cell]:
-    target, cycles = run.target, _monitored_cycles(layer)
+    target, cycles = run.target, max(layer.cycles, 1)
     monitors = {core.position: core for core in layer.monitors.cores}
     cells = [Cell(*target.mesh.master, "master", [], None), *_dram_cells(layer)]
     for index, position in enumerate(target.core_positions):
@@ -124,7 +118,7 @@ def details(run: Studied) -> list[Detail]:
     for step, layer, entry in zip(
         contents.manifest.rows, run.layers, run.mapping.layers, strict=True
     ):
-        noc_cycles = _monitored_cycles(layer) * run.target.clock_ratio
+        noc_cycles = max(layer.cycles, 1) * run.target.clock_ratio
         ports = (port for port in layer.monitors.ports if port.port in _SIDES)
         links = [
             Link(*port.router, *_SIDES[port.port], port.flits / noc_cycles, port.stall_cycles)

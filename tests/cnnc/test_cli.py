@@ -45,10 +45,45 @@ def test_the_table_fits_100_columns_and_is_plain_text_when_piped(cli):
     assert max(map(len, (long + usual).splitlines())) <= 100
     assert "\x1b" not in long + usual
     assert "[bold]" in long
-    assert re.search(r"layer +shape +cores +time +bound +ratio +MAC +DRAM +energy +limit", usual)
+    assert re.search(r"layer +shape +cores +time +MAC +DRAM +energy +limit +cause", usual)
     assert re.search(
         r"not timed.*\n +Softmax .*: softmax\nNext: cnnc simulate build/tinynet-mesh5x5\n$", usual
     )
+
+
+def test_the_output_opens_with_the_floor_and_three_causes_that_name_layers(cli):
+    opening = " ".join(cli(TINYNET, "--strategy", "paper").out.split("\nlayer ")[0].split())
+
+    assert re.search(r"The time is \d+\.\d\dx the floor of [\d.]+ us", opening)
+    assert re.findall(r" (\d)\. [A-Z]", opening) == ["1", "2", "3"]
+    assert re.search(r"Feature maps go through DRAM.*?% of the time\. Worst in [^.]*conv", opening)
+    assert "incomplete" not in opening
+
+
+def test_a_long_network_shows_its_slowest_steps_unless_all_are_asked_for(cli):
+    net, y = Net(x=(1, 2, 4, 4)), "x"
+    for number in range(29):
+        y = net.conv(y, 2, 2, (1, 1), name=f"light{number}")
+    net.conv(y, 2, 64, name="heavy")
+    onnx.save(net.model(), "m.onnx")
+
+    brief = cli("m.onnx", "--strategy", "paper", "--target", "mesh2x2", "-o", "b").out
+    whole = cli("simulate", "b", "--all").out
+
+    assert re.search(r"12 slowest of 30 steps.*\nlayer .*\nheavy ", brief)
+    assert re.search(r"\n18 other steps .*\ntotal ", brief)
+    assert re.findall(r"^light(\d+) ", whole, re.MULTILINE) == list(map(str, range(29)))
+
+
+def test_a_trip_to_the_host_marks_the_total_as_incomplete(cli):
+    net = Net(x=(1, 4, 8, 8))
+    net.conv(net.add("Hardmax", net.conv("x", 4, 4, (1, 1))), 4, 4)
+    onnx.save(net.model(), "m.onnx")
+
+    text = " ".join(cli("m.onnx").out.split())
+
+    assert "incomplete: the network makes 1 trip to the host and back, for 1 Hardmax (" in text
+    assert "total (incomplete)" in text
 
 
 def test_dump_ir_prints_the_nest_after_each_pass_and_keeps_json_clean(cli):
@@ -155,7 +190,7 @@ def test_the_heading_names_the_fields_that_differ_from_the_preset(cli):
     plain = cli("m.onnx")
     wider = cli("m.onnx", "--set", "dram.bits_per_cycle=128", "--set", "core.p_of=8")
 
-    assert plain.out.splitlines()[1].startswith("layer")
+    assert plain.out.splitlines()[1].startswith("Area 15.6 mm2: SRAM")
     assert wider.out.splitlines()[1] == "With dram.bits_per_cycle=128"
     assert "gains nothing" in wider.err
 
