@@ -7,7 +7,7 @@ from pathlib import Path
 
 from backends.atomic import Chunks, write_folder
 from backends.dram_image import layer_image
-from backends.layers_file import LayersFile, layers_text, record_of
+from backends.layers_file import LayersFile, inner_bits, layers_text, record_of
 from backends.manifest import build_manifest
 from backends.mapping_entries import build_mapping
 from backends.mapping_file import mapping_text
@@ -78,6 +78,8 @@ class _Weights:
                 )
             )
         tables = {"tensors": network.tensors, "exposed": network.exposed, "layers": records}
+        stored = {*compiled.dram.tensors, *compiled.sram.tensors}
+        tables["inner_bits"] = inner_bits(compiled.scales.plane_bits, stored)
         yield layers_text(LayersFile(format_version=FORMAT_VERSION, **tables)).encode()  # type: ignore[arg-type]
 
 

@@ -4,7 +4,7 @@
 later compiler would lower its model.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields
 from math import inf
 from pathlib import Path
@@ -19,6 +19,7 @@ from compiler.ir.operator import FILTERS, Role
 from grammars.bundle.folder import LAYERS, member
 from grammars.bundle.manifest import FORMAT_VERSION
 from grammars.errors import BundleError
+from grammars.tooling.arrays import Array
 from grammars.tooling.files import Schema, read_json, validate
 
 
@@ -50,7 +51,19 @@ class LayersFile(Schema):
     format_version: int = Field(le=FORMAT_VERSION)
     tensors: dict[str, Extent]
     exposed: dict[str, View]
+    inner_bits: dict[str, tuple[int, ...]] = Field(default_factory=dict)  # see `inner_bits`
     layers: tuple[LayerRecord, ...]
+
+
+def inner_bits(
+    plane_bits: Mapping[str, Array], stored: Collection[str]
+) -> dict[str, tuple[int, ...]]:
+    """The fraction bits of the tensors inside fused steps: one number, or one for each plane."""
+    return {
+        name: tuple((bits if bits.min() < bits.max() else bits[:1]).tolist())
+        for name, bits in plane_bits.items()
+        if name not in stored
+    }
 
 
 def record_of(

@@ -1,6 +1,6 @@
 """What `verify` finds."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from grammars.bundle.results import Performance
@@ -12,6 +12,7 @@ class LayerCheck:
     mismatches: int  # words that differ from the integer reference
     error: float | None  # relative L2 distance from the float model
     saturations: int
+    at_fault: str | None = None  # of the layers fused in it, the first whose words differ
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,9 @@ class Verification:
     seeded_weights: bool
     predicted: Performance
     measured: Performance
+    reference: str = "ONNX Runtime"  # what `output_errors` are measured from
+    int8_distances: dict[str, float | None] = field(default_factory=dict)  # from an int8 file
+    notes: tuple[str, ...] = ()  # what was not checked, and why an int8 file differs
 
     @property
     def passed(self) -> bool:

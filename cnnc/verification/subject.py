@@ -1,118 +1,98 @@
-"""What is verified: a bundle with the model it came from, and seeded weights if it has none."""
+"""What is verified: a bundle, the record of its layers, and an input."""
 
-import logging
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
-from compiler.lowering.lower import lower
+import onnx
 
-from backends.dram_image import layer_image
-from backends.mapping_file import MappingFile, read_mapping
-from compiler.frontend.graph import Graph
-from compiler.frontend.normalise import normalise
-from compiler.ir.layers import Layer, Network
-from compiler.ir.work import Layout
-from compiler.mapping.goal import Strategy
-from compiler.network_passes.bind import numeric_params
-from compiler.network_passes.calibrate import (
-    calibrate,
-    seeded_input,
-    seeded_samples,
-    with_seeded_weights,
-)
-from compiler.network_passes.fuse import fusable_chains
-from compiler.network_passes.quantise import Numerics, quantise, with_channel_scales
-from grammars.bundle.arrays import exact_inputs, read_arrays
-from grammars.bundle.folder import MODEL, SAMPLE, Contents, member
+from backends.layers_file import LayerRecord, LayersFile
+from backends.mapping_file import MappingFile
+from compiler.frontend.graph import RANGES_KEY, Graph
+from compiler.ir.numerics import Numerics
+from grammars.bundle.folder import MAPPING, MODEL, Contents
+from grammars.bundle.manifest import Manifest, MeshStep
 from grammars.errors import BundleError
 from grammars.tooling.arrays import Array, Arrays
-from runtime_sim.host import read_model
-from runtime_sim.inference import read_image
-
-log = logging.getLogger("cnnc")
+from grammars.tooling.onnx_tools import evaluate, reads
 
 
 @dataclass(frozen=True)
 class Subject:
     contents: Contents
     mapping: MappingFile
-    graph: Graph
-    network: Network
-    numerics: Mapping[str, Numerics]
-    image: Array
+    layers: LayersFile
+    graph: Graph  # `model.onnx`
+    numerics: Mapping[str, Numerics]  # by layer
+    image: Array  # `dram.bin`
     inputs: Arrays
+    seeded: Arrays  # made-up values for the weights that the user's file lacks
 
-    def layers(self, step: int) -> list[Layer]:
-        by_name = {layer.name: layer for layer in self.network.layers}
-        return [by_name[name] for name in self.mapping.layers[step].numerics]
+    @property
+    def manifest(self) -> Manifest:
+        return self.contents.manifest
 
+    @cached_property
+    def _chains(self) -> dict[str, list[LayerRecord]]:
+        records = {record.name: record for record in self.layers.layers}
+        return {row.name: [records[name] for name in row.numerics] for row in self.mapping.layers}
 
-def _with_seeded_scales(subject: Subject) -> Subject:
-    """Quantise the seeded weights, and move each shift and bound of `master.cfg` to suit them."""
-    contents, graph, network = subject.contents, subject.graph, subject.network
-    manifest = contents.manifest
-    ranges = calibrate(graph, network, [subject.inputs, *seeded_samples(graph, network)[1:]])
-    scales = quantise(network, ranges, manifest.target.core)
-    moves: dict[int, dict[str, int]] = {}
-    image: list[Array] = [np.zeros(0, np.int16)]
-    for at, (step, entry) in enumerate(
-        zip(manifest.mesh_steps, subject.mapping.layers, strict=True)
-    ):
-        layers = subject.layers(at)
-        old, new = (
-            numeric_params(layers, numerics) for numerics in (subject.numerics, scales.numerics)
-        )
-        moves[step.number] = {name: new[name] - old[name] for name in new}
-        if weights := layers[0].weights:
-            image += layer_image(
-                weights, scales.numerics[layers[0].name], entry.layout or Layout.PLAIN
-            )
-    configs = tuple(
-        replace(
-            config,
-            params={
-                name: value + moves[config.step].get(name, 0)
-                for name, value in config.params.items()
-            },
-        )
-        for config in contents.configs
-    )
-    tensors = {
-        name: tensor.model_copy(update={"fraction_bits": scales.fraction_bits[name]})
-        for name, tensor in manifest.tensors.items()
-    }
-    contents = replace(
-        contents, configs=configs, manifest=manifest.model_copy(update={"tensors": tensors})
-    )
-    return replace(
-        subject, contents=contents, numerics=scales.numerics, image=np.concatenate(image)
-    )
+    def chain(self, step: MeshStep) -> Sequence[LayerRecord]:
+        """The layers that are fused in a step, in order."""
+        return self._chains[step.name]
+
+    def plane_bits(self, tensor: str) -> Array | None:
+        """The fraction bits of a tensor in memory: one number, or one for each plane."""
+        if stored := self.manifest.tensors.get(tensor):
+            return stored.fraction_bits + np.array(stored.extra_bits or (0,))
+        inner = self.layers.inner_bits.get(tensor)
+        return np.array(inner) if inner else None
 
 
-def open_subject(contents: Contents, inputs: Arrays | None) -> Subject:
-    manifest, folder = contents.manifest, contents.folder
-    mapping = read_mapping(folder, manifest)
-    graph = with_seeded_weights(
-        normalise(read_model(folder), None, {}, [port.name for port in manifest.inputs])
+@contextmanager
+def consistent(folder: Path) -> Iterator[None]:
+    """Each file has been validated alone. What goes wrong in here is that they disagree."""
+    try:
+        yield
+    except (LookupError, ValueError, TypeError, ArithmeticError) as cause:
+        message = f"{MODEL}, {MAPPING} and the layers of the bundle {folder} do not fit each other"
+        raise BundleError(f"{message} ({cause!r:.200})", "compile the model again") from None
+
+
+def absent_weights(model: onnx.ModelProto, manifest: Manifest) -> dict[str, Array]:
+    """Stand-ins, which take no memory, for those inputs of `model.onnx` that are not the user's."""
+    given, absent = {port.name for port in manifest.inputs}, {}
+    for value in model.graph.input:
+        if value.name not in given:
+            tensor = value.type.tensor_type
+            one = np.ones((), onnx.helper.tensor_dtype_to_np_dtype(tensor.elem_type))
+            absent[value.name] = np.broadcast_to(one, [dim.dim_value for dim in tensor.shape.dim])
+    return absent
+
+
+def stored_graph(model: onnx.ModelProto, manifest: Manifest, weights: Arrays) -> Graph:
+    """`model.onnx` as it stands, untouched by today's frontend. Nameless nodes make constants."""
+    nodes = tuple(node for node in model.graph.node if node.name)
+    makers = [node for node in model.graph.node if not node.name]
+    constants = {each.name: onnx.numpy_helper.to_array(each) for each in model.graph.initializer}
+    constants |= weights
+    used = {*manifest.outputs, *(name for node in nodes for name in reads(node))}
+    made = [name for node in makers for name in node.output if name in used]
+    constants |= evaluate(makers, constants, made, model.opset_import)
+    ranges = next((each.value for each in model.metadata_props if each.key == RANGES_KEY), None)
+    return Graph(
+        nodes=nodes,
+        inputs=manifest.inputs,
+        outputs=manifest.outputs,
+        constants=constants,
+        shapes={},
+        opsets=tuple(model.opset_import),
+        missing=(),
+        placeholders=frozenset(),
+        quantised=ranges is not None,
+        ranges={name: float(size) for name, size in dict(json.loads(ranges or "{}")).items()},
     )
-    numerics = {name: value for layer in mapping.layers for name, value in layer.numerics.items()}
-    uneven = [name for name, value in numerics.items() if value.channel_bits]
-    network = with_channel_scales(lower(graph, manifest.conv_only), uneven)
-    if mapping.strategy == Strategy.BEST:
-        network, _ = fusable_chains(network)
-    same_tensors = all(
-        network.shapes.get(name) == tensor.shape for name, tensor in manifest.tensors.items()
-    )
-    if numerics.keys() != {layer.name for layer in network.layers} or not same_tensors:
-        raise BundleError(f"{folder / MODEL} is not the model that the bundle was compiled from")
-    if inputs is None and SAMPLE in manifest.files:
-        inputs = read_arrays(member(folder, SAMPLE), manifest.inputs)
-    inputs = exact_inputs(
-        seeded_input(graph.inputs, 0) if inputs is None else inputs, manifest.inputs
-    )
-    subject = Subject(contents, mapping, graph, network, numerics, read_image(contents), inputs)
-    if not manifest.missing_weights:
-        return subject
-    log.warning("the model has no weight data: verifying with seeded weights")
-    return _with_seeded_scales(subject)
