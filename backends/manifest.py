@@ -31,13 +31,16 @@ def _pieces(home: Home, extent: Extent, address: int) -> tuple[Piece, ...]:
     if home is None:
         return ()
     if isinstance(home, Local):
-        (planes, stride), boxes = home.strides, home.boxes()
+        (planes, stride), boxes = home.strides, dict(enumerate(home.boxes()))
     else:
         planes, stride, pixels = extent.planes, home.pixels, extent.pixels
-        boxes = [((0, planes), (at, min(at + stride, pixels))) for at in range(0, pixels, stride)]
+        boxes = {
+            home.owner(run): ((0, planes), (run * stride, min((run + 1) * stride, pixels)))
+            for run in range(home.runs)
+        }
     place = {"address": address, "stride": stride, "image_stride": stride * planes}
     return tuple(
-        Piece(core=core, channels=box[0], pixels=box[1], **place) for core, box in enumerate(boxes)
+        Piece(core=core, channels=box[0], pixels=box[1], **place) for core, box in boxes.items()
     )
 
 

@@ -77,6 +77,14 @@ def _map(
     return network, tasks
 
 
+def _numbered(target: Target, goal: Goal) -> Target:
+    """Cores with close numbers share the most words, which a spiral keeps off the far links."""
+    if target.mesh.numbering != "auto" or goal.strategy != Strategy.BEST:
+        return target
+    mesh = target.mesh.model_copy(update={"numbering": "spiral"})
+    return target.model_copy(update={"mesh": mesh}) if target.noc.peer_access else target
+
+
 def uneven_in(graph: Graph, network: Network) -> set[str]:
     """The layers that need channel scales. A model without weight data has no scales at all."""
     return set() if graph.missing else uneven_layers(network)
@@ -94,6 +102,7 @@ def compile_graph(
 ) -> Compiled:
     """`uneven` names the layers that need channel scales, for a graph stripped of its weights."""
     samples = split_samples(calibration, graph.inputs) if calibration is not None else []
+    target = _numbered(target, goal)
     programs, core = Programs(target), target.core
 
     network = lower(graph, conv_only)

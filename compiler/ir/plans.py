@@ -112,8 +112,13 @@ def widest(cuts: Cuts) -> int:
 
 
 def boxes(cuts: Grid) -> list[Grid]:
-    """The begin and end along each axis, for core 0, 1, ..."""
-    return [Grid(*box) for box in product(*(pairwise(axis) for axis in cuts))]
+    """The begin and end along each axis, for core 0, 1, ...
+
+    Rows vary slowest, so that a core is near the cores that keep its pixels of a `Spread` tensor.
+    """
+    order = ("rows", "columns", "images", "groups", "out_channels")
+    ranges = (pairwise(getattr(cuts, axis)) for axis in order)
+    return [Grid(**dict(zip(order, box, strict=True))) for box in product(*ranges)]
 
 
 def patch_of(work: Work, box: Grid, tile: Tile | None = None) -> Patch:
@@ -132,9 +137,16 @@ def patch_of(work: Work, box: Grid, tile: Tile | None = None) -> Patch:
 
 @dataclass(frozen=True)
 class Spread:
-    """A feature map in the SRAM of the mesh: core `i` has every channel of its run of pixels."""
+    """A feature map in the SRAM of the mesh: each owner has every channel of a run of pixels."""
 
     pixels: int
+    runs: int
+    cores: int  # among which the owners are evenly spaced
+
+    def owner(self, run: Size) -> Size:
+        if self.runs == self.cores:
+            return run
+        return (2 * run + 1) * (self.cores - 1) // (2 * self.runs)
 
     def words(self, planes: int) -> int:
         """On each core, for one image."""

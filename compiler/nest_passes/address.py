@@ -168,7 +168,7 @@ def _by_pixels(
         )
         if home:
             runs = _runs(planes.count, pitch, "remote_stride", planes.stride)
-            ends = {"core": owner, "sram": sram, "remote": plane + run.start % size}
+            ends = {"core": home.owner(owner), "sram": sram, "remote": plane + run.start % size}
             with b.when(minimum(run.length, 1)):
                 b.emit("dma_get" if move.load else "dma_put", **ends, words=run.length, **runs)
         else:

@@ -26,11 +26,13 @@ def sharing_tree(work: Work, plan: PipelinePlan, group: Role, core: Core) -> dic
     for index, box in enumerate(boxes(cuts_of(work, plan.slices, core))):
         sharers[tuple(getattr(box, axis) for axis in axes)].append(index)
     tree = {name: [NOBODY] * plan.cores for name in ("parent", "left", "right")}
-    for members in sharers.values():
-        for rank, member in enumerate(members[1:]):
-            parent = members[rank // 2]
-            tree["parent"][member] = parent
-            tree["right" if rank % 2 else "left"][parent] = member
+    subtrees = list(sharers.values())
+    for root, *below in subtrees:  # in preorder, which makes most edges join close numbers
+        half = len(below) // 2
+        for side, members in (("left", below[:half]), ("right", below[half:])):
+            if members:
+                tree[side][root], tree["parent"][members[0]] = members[0], root
+                subtrees.append(members)
     return tree
 
 

@@ -52,7 +52,8 @@ def overwritten(
     output, regions = work.by_role[OFMAP], work.regions(work.traced)
     tensors = [layers[each.stage].uses[each.layer_role].tensor for each in work.operands]
     for operand, tensor in zip(work.operands, tensors, strict=True):
-        alike = operand[4:] == output[4:] and regions[operand.role] == regions[OFMAP]
+        axes = zip(output.access, regions[operand.role], regions[OFMAP], strict=True)
+        alike = operand.access == output.access and all(a == b for walk, a, b in axes if walk)
         stays = operand.whole and choice.home(operand.role) and operand.role != OFMAP
         if alike and stays and choice.home(operand.role) == choice.home(OFMAP):
             in_time = operand.role != IFMAP or len(work.stages) == 1

@@ -16,6 +16,7 @@ PRESETS = ("mesh3x1", "mesh2x2", "mesh3x2", "mesh3x3", "mesh4x4", "mesh5x5", "me
 FIELDS = tuple(f"{title}.{name}" for title, section in Target() for name, _ in section)
 
 _ADDED_SINCE_RELEASE = {
+    "mesh": {"numbering"},
     "noc": {"reads_in_flight", "router"},
     "dram": {"ports", "positions", "latency_ns"},
 }

@@ -37,6 +37,9 @@ class Mesh(Section):
         ge=1,
         description="populated positions, nearest the DRAM first; default: all",
     )
+    numbering: Literal["auto", "nearest", "spiral"] = Field(
+        "auto", description="the order of the cores' numbers; auto leaves it to the compiler"
+    )
 
     @model_validator(mode="after")
     def _has_room(self) -> Self:
@@ -52,14 +55,10 @@ class Mesh(Section):
         return placement.MASTER
 
     @property
-    def dram(self) -> Position:
-        """The centre, where a lone DRAM interface stands by default."""
+    def centre(self) -> Position:
+        """Where a lone DRAM interface stands by default."""
         return (self.width // 2, self.height // 2)
 
-    @property
-    def core_positions(self) -> tuple[Position, ...]:
-        """`Target.core_positions`, if the only DRAM interface is at the centre."""
-        return placement.seat_cores(self.width, self.height, (self.dram,))[: self.cores]
 
     def node(self, position: Position) -> int:
         """The number of the router at a position."""
@@ -263,9 +262,10 @@ class Target(Schema):
 
     @property
     def core_positions(self) -> tuple[Position, ...]:
-        """Where core 0, 1, ... stand: nearest a DRAM interface first."""
-        seats = placement.seat_cores(self.mesh.width, self.mesh.height, self.dram.positions)
-        return seats[: self.mesh.cores]
+        """Where core 0, 1, ... stand: nearest a DRAM interface first, or along a spiral."""
+        mesh = self.mesh
+        seats = placement.seat_cores(mesh.width, mesh.height, self.dram.positions)[: mesh.cores]
+        return placement.spiral(seats, mesh.centre) if mesh.numbering == "spiral" else seats
 
     @property
     def mac_units(self) -> int:

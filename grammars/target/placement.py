@@ -56,3 +56,17 @@ def seat_cores(width: int, height: int, ports: tuple[Position, ...]) -> tuple[Po
         seated[distance, port] += 1
         order[position] = distance, turn
     return tuple(sorted(order, key=order.__getitem__))
+
+
+@cache
+def spiral(seats: tuple[Position, ...], centre: Position) -> tuple[Position, ...]:
+    """From the centre outwards, so that cores with close numbers are close in the mesh."""
+
+    def ring(position: Position) -> int:
+        return max(abs(position[0] - centre[0]), abs(position[1] - centre[1]))
+
+    path, left = [centre], set(seats)
+    while left:
+        path.append(min(left, key=lambda p: (_distance(p, path[-1]) + 2 * ring(p), p[::-1])))
+        left.remove(path[-1])
+    return tuple(path[1:])

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compiler.ir.operator import OFMAP, Role
+from compiler.ir.operator import FILTERS, OFMAP, Layout, Role
 from compiler.ir.plans import Home, Homes, Local, Spread
-from compiler.ir.sizes import Size, ceil_div, larger
+from compiler.ir.sizes import Size, larger
 from compiler.ir.work import Operand
 from compiler.mapping.best.candidates import Candidates
 from compiler.mapping.best.cost import Cost
@@ -25,6 +25,7 @@ from grammars.target.machine import Target
 
 _SLACK_WEIGHT = 0.03  # of two plans with one bottleneck, prefer that with more slack elsewhere
 _CONFIG_FLITS = 12
+_SATURATION = 0.3  # of its links that a wormhole mesh keeps busy when blocked packets back up
 
 
 class _Ledger(NamedTuple):
@@ -35,6 +36,7 @@ class _Ledger(NamedTuple):
     bus: Size = 0
     dmani: Size = 0  # of one core
     peer_ports: Size = 0
+    flit_hops: Size = 0
     copying: Size = 0  # core cycles
     lag: Size = 0
     exposed_bus: Size = 0
@@ -72,6 +74,8 @@ class Estimator:
         routers = np.mean([routers_between(places, port) for port in target.dram_positions], axis=0)
         self.dram_routers = np.maximum.accumulate(routers)[self.cores - 1]
         self.peer_routers = (target.mesh.width + target.mesh.height) / 3 + 1
+        width, height = target.mesh.width, target.mesh.height
+        self.usable_links = max(_SATURATION * (4 * width * height - 2 * (width + height)), 4)
         self._ledgers: dict[tuple[Role, Home, bool, bool], _Ledger] = {}
         self._pj = {name: _energy(target, **{name: 1}) for name in Activity._fields}
 
@@ -79,6 +83,18 @@ class Estimator:
         cycles = 2 * flow.words / self.target.core.sram_words_per_cycle + flow.transfers / 2
         word_pj = self._pj["sram_loads"] + self._pj["sram_stores"]
         return _Ledger(copying=cycles / self.cores, energy_pj=word_pj * flow.words)
+
+    def _routers(self, operand: Operand, home: Spread | None, forwarded: bool) -> Size:
+        """On a packet's way. Cores with close numbers are close, and rows vary slowest."""
+        flows, parts = self.flows, self.flows.parts
+        if home:
+            bands = flows.strips if self.work.layout == Layout.FLAT else parts.rows
+            apart = (home.cores / bands + home.cores - self.cores) / 3 + 0.5
+        elif forwarded:
+            apart = 2 * (parts.out_channels if operand.own_role == FILTERS else 1)
+        else:
+            return self.dram_routers
+        return np.minimum(apart + 1, self.peer_routers)
 
     def _sent(self, operand: Operand, home: Spread | None, forwarded: bool) -> _Ledger:
         flow, target, noc = self.flows.by_role[operand.role], self.target, self.target.noc
@@ -88,10 +104,7 @@ class Estimator:
         packets = transfers * np.ceil(flow.words / transfers / packet_words(noc))
         flits = flow.words / noc.flit_words + packets * OVERHEAD_FLITS
         port = flits * target.dmani_flit_cycles + packets * noc.header_cycles
-        own, routers = (
-            port / self.cores,
-            self.peer_routers if home or forwarded else self.dram_routers,
-        )
+        own, routers = port / self.cores, self._routers(operand, home, forwarded)
         share = 1 / self.flows.sharers(operand.own_role) if forwarded else 1
         if loads:
             round_trip = 2 * routers * (noc.header_cycles + 1) + REQUEST_FLITS - noc.header_cycles
@@ -99,13 +112,14 @@ class Estimator:
             own = np.maximum((own + packets * round_trip / self.cores) / noc.reads_in_flight, own)
         pj = self._pj["flit_hops"] * routers * flits + self._pj["sram_stores"] * flow.words
         ledger = _Ledger(dmani=own, exposed_dmani=own * flow.exposed)
+        if home or forwarded:
+            ledger = ledger._replace(flit_hops=routers * flits)
         if home:
-            links = min(
-                ceil_div(operand.pixels, home.pixels),
-                2 * min(target.mesh.width, target.mesh.height),
-            )
+            # Cores that differ only in their channels turn to the same few owners together.
+            in_a_tile = np.maximum(flow.pixels / home.pixels, 1.5)
+            owners = np.minimum(in_a_tile * self.flows.bands * self.flows.strips, home.runs)
             return ledger._replace(
-                peer_ports=port / links, energy_pj=pj + self._pj["sram_loads"] * flow.words
+                peer_ports=port / owners, energy_pj=pj + self._pj["sram_loads"] * flow.words
             )
         if forwarded:
             levels = np.floor(np.log2(1 / share)) + 0.5
@@ -175,7 +189,8 @@ class Estimator:
         limits = (
             computing + larger(ledger.exposed_bus, ledger.exposed_dmani),
             dram + last_turn,
-            larger(ledger.dmani, ledger.peer_ports) + last_turn,
+            larger(larger(ledger.dmani, ledger.peer_ports), ledger.flit_hops / self.usable_links)
+            + last_turn,
         )
         slowest = np.maximum(np.maximum(*limits[:2]), limits[2])
         slack = _SLACK_WEIGHT * (_total(limits) - slowest)

@@ -21,6 +21,7 @@ class Flow:
     transfers: Size
     exposed: Size  # the share that nothing overlaps: the first load, or the last store
     run: Size  # words in a row
+    pixels: Size  # of a tile
 
 
 def _full_tiles(length: Size, size: Size, lanes: int) -> Size:
@@ -158,5 +159,6 @@ class Flows:
                 transfers,
                 smaller(tile_rows / rows / versions, 1),
                 columns,
+                columns * tile_rows,
             )
         return flows

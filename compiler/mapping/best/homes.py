@@ -21,10 +21,12 @@ def is_small_enough(home: Home, extent: Extent, target: Target) -> bool:
 def spread_home(extent: Extent, target: Target) -> Spread:
     """Whole rows for each core make fewer transfers, and are worth it while they are small."""
     cores = target.mesh.cores
-    by_rows = Spread(ceil_div(extent.height, cores) * extent.width)
-    if footprint(by_rows, extent) <= _WHOLE_ROWS_SHARE * target.core.sram_words:
-        return by_rows
-    return Spread(ceil_div(extent.pixels, cores))
+    by_rows, finest = (
+        Spread(pixels, ceil_div(extent.pixels, pixels), cores)
+        for pixels in (ceil_div(extent.height, cores) * extent.width, ceil_div(extent.pixels, cores))
+    )
+    is_small = footprint(by_rows, extent) <= _WHOLE_ROWS_SHARE * target.core.sram_words
+    return by_rows if is_small else finest
 
 
 def _clipped(span: Span, size: int) -> tuple[int, int]:

@@ -1,10 +1,11 @@
 """The options of the network's MILP: for each fusion, part of the batch and set of homes, the best plans."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
+from math import inf
 
 from compiler.ir.layers import Host, Layer, Network
 from compiler.ir.operator import Role
@@ -22,9 +23,10 @@ from grammars.target.machine import Target
 from grammars.tooling.parallel import in_threads
 
 _LADDER = 1.4  # the growth from one core count to the next, for tensors that stay local
-_LEFT_FOR_OTHERS = (0, 0.35, 0.7)  # shares of the free SRAM: for passing tensors, and prefetch
+_LEFT_FOR_PREFETCH = (0.03, 0.45)  # shares of the free SRAM
 _FELT = (0.2, 0.8)  # of the time to preload weights, by the step before
 _WORTH_KEEPING = 2.5  # a variant that costs this many times the all-DRAM one cannot pay back
+_WORTH_SRAM, _WORTH_PREFETCH = 0.005, 0.03  # the least share of a step's cost to be saved
 _PART_SIZES = (1, 2, 4, 8)
 _WHOLE_IMAGE_WORDS = 1 << 13  # past the largest part, only layers this small take all the batch
 
@@ -56,6 +58,36 @@ def _thin(homes: Sequence[Local]) -> list[Local]:
     return kept
 
 
+def _by_prices(
+    queries: Sequence[Query], answers: Sequence[Sequence[Offer]]
+) -> dict[Cost, dict[Offer, Query]]:
+    distinct = {
+        (query.prices, offer.choice): (offer, query)
+        for query, offers in zip(queries[::-1], answers[::-1], strict=True)
+        for offer in offers
+    }
+    found: dict[Cost, dict[Offer, Query]] = defaultdict(dict)
+    for offer, query in distinct.values():
+        found[query.prices][offer] = query
+    return found
+
+
+def _worthwhile(offers: Iterable[Offer], prices: Cost) -> list[Offer]:
+    """Those that repay what more they ask for: more SRAM, or work of the step before."""
+    kept: list[Offer] = []
+    for offer in sorted(offers, key=lambda each: (each.choice.preloaded, each.sram_words)):
+        rivals = (
+            each.cost.at(prices) * (1 - _WORTH_SRAM)
+            if each.choice.preloaded == offer.choice.preloaded
+            else each.cost.at(prices) * (1 - _WORTH_PREFETCH)
+            for each in kept
+            if each.sram_words <= offer.sram_words or each.choice.preloaded < offer.choice.preloaded
+        )
+        if offer.cost.at(prices) <= min(rivals, default=inf):
+            kept.append(offer)
+    return kept
+
+
 class Options:
     def __init__(
         self, network: Network, chains: Sequence[Span], pins: Pins, target: Target
@@ -67,6 +99,12 @@ class Options:
         for piece, fixed in (each for chain in chains for each in pieces(chain, pins)):
             self._offer_piece(piece, fixed)
         self.homes = self._homes()
+        self._positions = {layer: at for at, layer in enumerate(network.layers)}
+        self._lives: dict[str, tuple[int, int]] = {}
+        for layer, at in self._positions.items():
+            for name in (*layer.inputs, layer.output):
+                self._lives[name] = (self._lives.get(name, (at,))[0], at)
+        self._passing_words = cache(self._passing_words)  # type: ignore[method-assign]
 
     def _part_sizes(self, span: Span) -> list[int]:
         batch, pinned = self.network.batch, self.pins.get(span[0].name, FREE).batch_part
@@ -213,6 +251,19 @@ class Options:
                 if free > 0:
                     yield tuple((role, home) for role in maps if (home := at[maps[role]])), free
 
+    def _passing_words(self, unit: Unit) -> list[int]:
+        """What tensors that only wait during a step might take: none of them, the least, or all."""
+        (span, entries), network = unit, self.network
+        first, last = (self._positions[layer] for layer in (span[0], span[-1]))
+        touched = {name for layer in span for name in (*layer.inputs, layer.output)}
+        sizes = [
+            min(footprint(home, network.tensors[name]) for home in homes) * entries // network.batch
+            for name, (born, dead) in self._lives.items()
+            if born < first and last < dead and name not in touched
+            if (homes := self.homes[name, entries])
+        ]
+        return [0, min(sizes), sum(sizes)] if sizes else [0]
+
     def _queries(self, unit: Unit, prices: Cost, free: int) -> list[Query]:
         span, lister = unit[0], self.listers[unit]
         wanted = self.pins[span[0].name].prefetch if span[0].name in self.pins else None
@@ -224,10 +275,9 @@ class Options:
                 span[0].name, "only a step with weights, after another step, can prefetch"
             )
         felt = [None] * (not wanted) + [*_FELT] * (possible and wanted is not False)
-        return [
-            Query(prices, int(free * (1 - share)), each)
-            for share, each in product(_LEFT_FOR_OTHERS, felt)
-        ]
+        rooms = {free - words for words in self._passing_words(unit) if words < free}
+        sizes = {int(room * (1 - share)) for room in rooms for share in _LEFT_FOR_PREFETCH}
+        return [Query(prices, size, each) for size, each in product([free, *sorted(sizes - {free})[::-1][1:]], felt)]
 
     def _option(self, unit: Unit, offer: Offer, query: Query) -> Option:
         return Option(*unit, offer, query, offer.cost.times(self.network.batch / unit[1]))
@@ -264,19 +314,12 @@ class Options:
                     )
                     if (homes, queries) not in answers:
                         answers[homes, queries] = lister.shortlists(homes, queries, 1)
-                    distinct = {
-                        (query.prices, offer.choice): (offer, query)
-                        for query, offers in zip(
-                            queries[::-1], answers[homes, queries][::-1], strict=True
-                        )
-                        for offer in offers
-                    }
-                    for offer, query in sorted(
-                        distinct.values(), key=lambda pair: pair[0].choice.preloaded
-                    ):
-                        value = offer.cost.at(query.prices)
-                        if value <= _WORTH_KEEPING * in_dram.setdefault(query.prices, value):
-                            options.append(self._option(unit, offer, query))
+                    for worth, offers in _by_prices(queries, answers[homes, queries]).items():
+                        least = min(offer.cost.at(worth) for offer in offers)
+                        if least <= _WORTH_KEEPING * in_dram.setdefault(worth, least):
+                            pinned = unit[0][0].name in self.pins
+                            kept = offers if pinned else _worthwhile(offers, worth)
+                            options += [self._option(unit, each, offers[each]) for each in kept]
             lister.forget()
             return options
 

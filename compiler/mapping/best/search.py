@@ -20,7 +20,6 @@ from compiler.nest_passes.tiling.ahead import first_weights
 from compiler.network_passes.place_sram import Fragmented, place_sram
 from compiler.network_passes.unfold import Run, shorter_part, unfold
 from compiler.prediction.predict import Prediction
-from grammars.errors import MappingError
 from grammars.target.machine import WORD_BITS, Target
 from grammars.tooling.parallel import in_threads
 
@@ -33,7 +32,9 @@ _PRICES = {Objective.MIN_COMP: TIME, Objective.MIN_ENERGY: ENERGY, Objective.MIN
 _ESTIMATE_GAP = 5e-3  # the estimates are no finer than this
 _NEVER_RESTS = 0.995
 _PREDICTIONS, _SHORTEST_LIST, _LONGEST_LIST = 110, 3, 12
-_MOSTLY_BUSY = 0.7
+_MOSTLY_BUSY, _CLEARLY_MORE = 0.75, 0.3
+_IDLE_WHILE_WAITING = 0.4  # of the DRAM's idle time is usable when the cores wait for the mesh
+_OPTIMISM = 1.02  # a plan seldom turns out better than this many times its estimate
 
 
 def _price_lists(goal: Goal, target: Target) -> list[Cost]:
@@ -62,6 +63,7 @@ class _Search:
         choice, target = option.offer.choice, self.target
         prediction = self.predict(choice)
         cost, idle = Cost.of(prediction.activity, target), 1 - prediction.dram_share
+        idle *= 1 if prediction.compute_share >= _MOSTLY_BUSY else _IDLE_WHILE_WAITING
         early = first_weights(choice, target.core).values() if choice.preloaded else ()
         words = sum(region.words for regions in early for region in regions)
         word_pj = WORD_BITS * (target.energy.dram_load_pj + target.energy.sram_store_pj)
@@ -77,31 +79,52 @@ class _Search:
         busiest = max(prediction.compute_share, prediction.dram_share)
         return replace(option, offer=offer, cost=Cost.total(costs)), busiest > _NEVER_RESTS
 
-    def finalists(self, options: Sequence[Option], prices: Cost) -> list[Option]:
-        """The shortlists of the options that win by estimate, and their steps with no residency.
+    def _laid_out(
+        self,
+        options: Sequence[Option],
+        pick: Callable[[NetworkMilp], list[Option] | None],
+        budget: Cost = NO_BUDGET,
+    ) -> list[Option] | None:
+        """The best options whose tensors and buffers can also be laid out in SRAM."""
+        caps: dict[Layer, int] = {}
+        size = self.target.core.sram_words
+        while picked := pick(NetworkMilp(self.network, options, size, budget, caps)):
+            needs = [option.offer.sram_words - option.offer.early_words for option in picked]
+            try:
+                place_sram([each.task for each in picked], needs, self.network, self.target.core)
+            except Fragmented as cramped:
+                last = cramped.task.layers[-1]
+                caps[last] = caps.get(last, size) * 7 // 8
+            else:
+                break
+        return picked
 
-        The accurate predictions go to the steps in proportion to their cost.
-        """
-        winners = NetworkMilp(self.network, options, self.target.core.sram_words).cheapest(
-            prices, _ESTIMATE_GAP
-        )
-        if not winners:  # without pins, every layer has an option that needs nothing of the others
-            name = next(name for name, pin in self.options.pins.items() if pin.prefetch)
-            raise refusal(
-                name, "the step before has no room for its weights, or another batch_part"
-            )
+    def winners(self, options: Sequence[Option], prices: Cost) -> list[Option]:
+        """By estimate."""
+        if found := self._laid_out(options, lambda milp: milp.cheapest(prices, _ESTIMATE_GAP)):
+            return found
+        # Without pins, every layer has an option that needs nothing of the others.
+        name = next(name for name, pin in self.options.pins.items() if pin.prefetch)
+        raise refusal(name, "the step before has no room for its weights, or another batch_part")
+
+    def finalists(self, winners: Sequence[Option], prices: Cost) -> list[Option]:
+        """The winners and their shortlists, with predictions dealt out in proportion to cost."""
         stakes: dict[Offer, float] = defaultdict(float)
         for winner in winners:
             stakes[winner.offer] += winner.cost.at(prices)
 
         def runners_up(winner: Option) -> list[Offer]:
             length = round(_PREDICTIONS * stakes[winner.offer] / (sum(stakes.values()) or 1))
-            offers = []
+            offers, best = [], inf
             for option in self.options.shortlist(
                 winner, min(max(length, _SHORTEST_LIST), _LONGEST_LIST)
             ):
+                if option.offer.cost.at(prices) * _OPTIMISM > best:
+                    break
                 offers.append(option.offer)
-                if self._priced(option)[1]:
+                priced, never_rests = self._priced(option)
+                best = min(best, priced.offer.cost.at(prices))
+                if never_rests:
                     break
             return offers
 
@@ -128,37 +151,24 @@ class _Search:
         return [priced for priced, _ in in_threads(self._priced, best.values())]
 
     def linked(self, tasks: Sequence[Task]) -> list[Task]:
-        """With each step loading for the next. One that keeps the DRAM busy does so at its end."""
+        """With each step loading for the next: all along if it mostly computes, else at its end."""
         linked = list(tasks)
         for at, (task, following) in enumerate(pairwise(tasks)):
             if following.choice.preloaded:
-                spreads = self.predict(task.choice).dram_share < _MOSTLY_BUSY
+                alone = self.predict(task.choice)
+                spreads = alone.compute_share > alone.dram_share + _CLEARLY_MORE
                 linked[at] = task.with_choice(ahead=following.choice, spreads_ahead=spreads)
         return linked
 
     def solve(
         self, pool: Sequence[Option], objective: Objective, budget: Cost
     ) -> list[Task] | None:
-        """The best options whose tensors and buffers can also be laid out in SRAM."""
-        caps: dict[Layer, int] = {}
-        size = self.target.core.sram_words
-        while True:
-            milp = NetworkMilp(self.network, pool, size, budget, caps)
-            picked = (
-                milp.cheapest(_PRICES[objective]) if objective in _PRICES else milp.least_product()
-            )
-            if picked is None:
-                return None
-            needs = [option.offer.sram_words - option.offer.early_words for option in picked]
-            try:
-                place_sram(
-                    [option.task for option in picked], needs, self.network, self.target.core
-                )
-            except Fragmented as cramped:
-                last = cramped.task.layers[-1]
-                caps[last] = caps.get(last, size) * 7 // 8
-            else:
-                return self.linked([option.task for option in picked])
+        def pick(milp: NetworkMilp) -> list[Option] | None:
+            prices = _PRICES.get(objective)
+            return milp.cheapest(prices) if prices else milp.least_product()
+
+        picked = self._laid_out(pool, pick, budget)
+        return self.linked([option.task for option in picked]) if picked else None
 
     def cost_of(self, tasks: Sequence[Task]) -> Cost:
         runs = [
@@ -174,8 +184,11 @@ def _within(cost: Cost, budget: Cost) -> bool:
     return all(amount <= limit for amount, limit in zip(cost, budget, strict=True))
 
 
-def _choose(search: _Search, pool: Sequence[Option], goal: Goal) -> list[Task]:
-    """The MILP only estimates what loading ahead costs, so budgets are checked on the result."""
+def _choose(search: _Search, pool: Sequence[Option], goal: Goal, winners: Sequence[Option]) -> list[Task]:
+    """The MILP only estimates what loading ahead costs, so budgets are checked on the result.
+
+    The winners by estimate are known to fit, should the pool's better plans all fragment the SRAM.
+    """
     target = search.target
     cycles = inf if goal.max_seconds is None else floor(goal.max_seconds / target.seconds(1) + 1e-6)
     budget = Cost(max(cycles, 1), goal.max_energy_pj or inf, inf)
@@ -191,9 +204,9 @@ def _choose(search: _Search, pool: Sequence[Option], goal: Goal) -> list[Task]:
             for each in (pool, exact)
             for aim in (Objective.MIN_COMP, Objective.MIN_ENERGY)
         ]
-    found = [(search.cost_of(tasks), tasks) for each in attempts if (tasks := search.solve(*each))]
-    if not found:
-        raise MappingError("the pinned steps do not fit the SRAM together", "pin fewer of them")
+    solved = [tasks for each in attempts if (tasks := search.solve(*each))]
+    solved = solved or [search.linked([option.task for option in winners])]
+    found = [(search.cost_of(tasks), tasks) for tasks in solved]
     if allowed := [each for each in found if _within(each[0], budget)]:
         prices = _PRICES.get(goal.objective)
         return min(
@@ -218,8 +231,11 @@ def map_best(
     price_lists = _price_lists(goal, target)
     search = _Search(network, Options(network, chains, pins, target), target, predict)
     pool: list[Option] = []
+    winners: list[Option] = []
     for prices, options in zip(price_lists, search.options.best_at(price_lists), strict=True):
-        pool += search.finalists(options, prices)
-        pool += search.fallbacks(options, pool, prices)
+        winners = search.winners(options, prices)
+        pool += search.finalists(winners, prices)
+        if len(price_lists) > 1:
+            pool += search.fallbacks(options, pool, prices)
     distinct = {(option.span, option.entries, option.offer.choice): option for option in pool}
-    return _choose(search, list(distinct.values()), goal)
+    return _choose(search, list(distinct.values()), goal, winners)

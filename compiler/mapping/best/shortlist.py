@@ -259,7 +259,8 @@ class Shortlister:
                 for each in estimates[query.felt is not None]
                 for value, at in each.best(query, length)
             ]
-            ranked.sort(key=lambda entry: entry[0])
+            twins = {entry[0]: entry for entry in reversed(ranked)}  # one plan, in two spellings
+            ranked = sorted(twins.values(), key=lambda entry: entry[0])
             shortlists.append([each.offer(at) for _, at, each in ranked[:length]])
         return shortlists
 
