@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import product
 from math import inf
 
@@ -20,9 +20,9 @@ from compiler.network_passes.stripe import planar_tensors
 from compiler.network_passes.unfold import follows_the_batch
 from grammars.errors import MappingError
 from grammars.target.machine import Target
-from grammars.tooling.parallel import in_threads
 
 _LADDER = 1.4  # the growth from one core count to the next, for tensors that stay local
+_WIDE = 0.6  # of the cores
 _LEFT_FOR_PREFETCH = (0.03, 0.45)  # shares of the free SRAM
 _FELT = (0.2, 0.8)  # of the time to preload weights, by the step before
 _WORTH_KEEPING = 2.5  # a variant that costs this many times the all-DRAM one cannot pay back
@@ -31,6 +31,7 @@ _PART_SIZES = (1, 2, 4, 8)
 _WHOLE_IMAGE_WORDS = 1 << 13  # past the largest part, only layers this small take all the batch
 
 Unit = tuple[Span, int]  # a step, and the entries of the batch in each of its runs
+Variant = tuple[Homes, tuple[int, ...], bool | None]  # with sizes of SRAM, and whether to prefetch
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,30 +47,17 @@ class Option:
         return Task(self.span, self.offer.choice, self.entries)
 
 
-def _thin(homes: Sequence[Local]) -> list[Local]:
+def _thin(homes: Sequence[Local], fewest: float) -> list[Local]:
     """A ladder of core counts for each way to cut. A larger mesh only adds rungs."""
-    kept = [home for home in homes if len(home.boxes()) == 1]
+    kept = [home for home in homes if len(home.boxes()) == 1 >= fewest]
     for axis in ("channels", "pixels"):
         counts, last = sorted({len(getattr(home, axis)) - 1 for home in homes} - {1}), 1
         for count in counts:
             if count >= _LADDER * last or count == counts[-1]:
-                kept += [home for home in homes if len(getattr(home, axis)) - 1 == count]
+                rung = (home for home in homes if len(getattr(home, axis)) - 1 == count)
+                kept += rung if count >= min(fewest, counts[-1]) else []
                 last = count
     return kept
-
-
-def _by_prices(
-    queries: Sequence[Query], answers: Sequence[Sequence[Offer]]
-) -> dict[Cost, dict[Offer, Query]]:
-    distinct = {
-        (query.prices, offer.choice): (offer, query)
-        for query, offers in zip(queries[::-1], answers[::-1], strict=True)
-        for offer in offers
-    }
-    found: dict[Cost, dict[Offer, Query]] = defaultdict(dict)
-    for offer, query in distinct.values():
-        found[query.prices][offer] = query
-    return found
 
 
 def _worthwhile(offers: Iterable[Offer], prices: Cost) -> list[Offer]:
@@ -203,20 +191,17 @@ class Options:
             follows = extent.images % network.batch == 0 and tensor not in crossing
             if tensor in stays and (follows or entries == network.batch):
                 part = extent._replace(images=extent.images * entries // network.batch)
-                found: list[Home] = [
-                    *_thin(
-                        [
-                            home
-                            for home, layers in by_home.items()
-                            if layers >= users[tensor] and is_small_enough(home, part, target)
-                        ]
-                    )
-                ]
                 spread = spread_home(part, target)
                 shares = target.noc.peer_access and target.mesh.cores > 1
-                homes[tensor, entries] = found + [spread] * (
-                    shares and is_small_enough(spread, part, target)
-                )
+                shares = shares and is_small_enough(spread, part, target)
+                usable = [
+                    home
+                    for home, layers in by_home.items()
+                    if layers >= users[tensor] and is_small_enough(home, part, target)
+                ]
+                # Beside a home that suits every slicing, only wide slicings gain from their own.
+                fewest = _WIDE * target.mesh.cores * shares
+                homes[tensor, entries] = [*_thin(usable, fewest), *[spread] * shares]
         return homes
 
     def _variants(self, unit: Unit) -> Iterator[tuple[Homes, int]]:
@@ -264,72 +249,73 @@ class Options:
         ]
         return [0, min(sizes), sum(sizes)] if sizes else [0]
 
-    def _queries(self, unit: Unit, prices: Cost, free: int) -> list[Query]:
-        span, lister = unit[0], self.listers[unit]
-        wanted = self.pins[span[0].name].prefetch if span[0].name in self.pins else None
-        possible = span[0] != self.network.layers[0] and any(
-            each.is_weights for each in lister.work.operands
-        )
-        if wanted and not possible:
-            raise refusal(
-                span[0].name, "only a step with weights, after another step, can prefetch"
-            )
-        felt = [None] * (not wanted) + [*_FELT] * (possible and wanted is not False)
+    def _rooms(self, unit: Unit, free: int) -> list[int]:
+        """The sizes of SRAM worth asking for, largest first."""
         rooms = {free - words for words in self._passing_words(unit) if words < free}
         sizes = {int(room * (1 - share)) for room in rooms for share in _LEFT_FOR_PREFETCH}
-        return [Query(prices, size, each) for size, each in product([free, *sorted(sizes - {free})[::-1][1:]], felt)]
+        return [free, *sorted(sizes, reverse=True)[1:]]
+
+    def _prefetches(self, unit: Unit) -> bool | None:
+        """Whether a step must have its weights loaded ahead or must not. None if it may."""
+        first = unit[0][0]
+        wanted = self.pins[first.name].prefetch if first.name in self.pins else None
+        has_weights = any(each.is_weights for each in self.listers[unit].work.operands)
+        if has_weights and first != self.network.layers[0]:
+            return wanted
+        if wanted:
+            raise refusal(first.name, "only a step with weights, after another step, can prefetch")
+        return False
 
     def _option(self, unit: Unit, offer: Offer, query: Query) -> Option:
         return Option(*unit, offer, query, offer.cost.times(self.network.batch / unit[1]))
 
+    def _offers(
+        self, lister: Shortlister, variant: Variant, prices: Cost, limit: float
+    ) -> dict[Offer, Query]:
+        homes, rooms, prefetches = variant
+        found = lister.best(homes, [Query(prices, room) for room in rooms])
+        if min((each.cost.at(prices) for each in found), default=inf) > limit:
+            return {}
+        words = sum(each.access.extent.words for each in lister.work.operands if each.is_weights)
+        loading = words / self.target.dram_words_per_cycle
+        may_pay = any(loading > _WORTH_PREFETCH * each.cost.cycles for each in found)
+        if prefetches or (prefetches is None and may_pay):
+            queries = [Query(prices, room, felt) for room, felt in product(rooms, _FELT)]
+            found = ({} if prefetches else found) | lister.best(homes, queries)
+        return {offer: found[offer] for offer in _worthwhile(found, prices)}
+
+    def _ask(self, units: Sequence[Unit], price_lists: Sequence[Cost]) -> list[Option]:
+        """Steps of one shape ask the same, and are answered once."""
+        lister = self.listers[units[0]]
+        variants = {unit: list(self._variants(unit)) for unit in units}
+        asked = dict.fromkeys(each for found in variants.values() for each in found)
+        typical = [each for each in asked if not any(isinstance(h, Local) for _, h in each[0])]
+        lister.narrow(
+            [(homes, Query(each, free)) for homes, free in typical for each in price_lists]
+        )
+        lister.allow(homes for homes, _ in asked)
+        offers, options = cache(partial(self._offers, lister)), []
+        for (unit, found), prices in product(variants.items(), price_lists):
+            limit = inf
+            for homes, free in found:
+                variant = (homes, tuple(self._rooms(unit, free)), self._prefetches(unit))
+                answers = offers(variant, prices, limit)
+                options += [self._option(unit, *answer) for answer in answers.items()]
+                if answers and not homes:
+                    limit = _WORTH_KEEPING * max(offer.cost.at(prices) for offer in answers)
+        lister.forget()
+        return options
+
     def best_at(self, prices: Sequence[Cost]) -> list[list[Option]]:
-        """For each price list, the best option of every variant."""
-        units_of: dict[Shortlister, list[Unit]] = defaultdict(list)
+        """For each price list, the best options of every variant."""
+        alike: dict[Shortlister, list[Unit]] = defaultdict(list)
         for unit, lister in self.listers.items():
-            units_of[lister].append(unit)
-
-        def ask(lister: Shortlister) -> list[Option]:
-            """Layers of one shape ask the same, and are answered once."""
-            variants = {unit: list(self._variants(unit)) for unit in units_of[lister]}
-            typical = {
-                each
-                for found in variants.values()
-                for each in found
-                if not any(isinstance(h, Local) for _, h in each[0])
-            }
-            lister.narrow(
-                [
-                    (homes, Query(each, free))
-                    for homes, free in sorted(typical, key=str)
-                    for each in prices
-                ]
-            )
-            answers: dict[tuple[Homes, tuple[Query, ...]], list[list[Offer]]] = {}
-            options = []
-            for unit, found in variants.items():
-                in_dram: dict[Cost, float] = {}
-                for homes, free in found:
-                    queries = tuple(
-                        query for each in prices for query in self._queries(unit, each, free)
-                    )
-                    if (homes, queries) not in answers:
-                        answers[homes, queries] = lister.shortlists(homes, queries, 1)
-                    for worth, offers in _by_prices(queries, answers[homes, queries]).items():
-                        least = min(offer.cost.at(worth) for offer in offers)
-                        if least <= _WORTH_KEEPING * in_dram.setdefault(worth, least):
-                            pinned = unit[0][0].name in self.pins
-                            kept = offers if pinned else _worthwhile(offers, worth)
-                            options += [self._option(unit, each, offers[each]) for each in kept]
-            lister.forget()
-            return options
-
-        options = [option for found in in_threads(ask, units_of) for option in found]
+            alike[lister].append(unit)
+        options = [option for units in alike.values() for option in self._ask(units, prices)]
         return [[option for option in options if option.query.prices == each] for each in prices]
 
     def shortlist(self, option: Option, length: int) -> list[Option]:
         """An option, and the next best of its variant."""
-        unit = (option.span, option.entries)
-        (offers,) = self.listers[unit].shortlists(
-            option.offer.choice.homes, (option.query,), length
-        )
+        lister = self.listers[option.span, option.entries]
+        offers = lister.shortlist(option.offer.choice.homes, option.query, length)
         return [replace(option, offer=offer) for offer in offers]

@@ -1,8 +1,8 @@
 """For one step and one set of homes, the few plans that the estimate ranks highest."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ _LOOKED_AT = 300
 _REPEAT_PENALTY = 0.02
 _SLICINGS_KEPT = 3  # for each set of homes and price list, from the rough candidates
 _WORTH_A_LOOK = 1.35  # a layout whose rough candidates cost this many times the best is dropped
+_ANY_LOCAL = Local((), ())
 _FORWARDS: tuple[tuple[Role, ...], ...] = ((), (IFMAP,), (FILTERS,), (IFMAP, FILTERS))
 
 
@@ -53,6 +54,13 @@ class _Table:
         return Estimator(self.candidates, self.target)
 
     @cached_property
+    def rows(self) -> dict[Grid, Array]:
+        """The candidates of each slicing."""
+        found = self.candidates
+        rows = {grid: np.flatnonzero(found.slicing == at) for at, grid in enumerate(found.slicings)}
+        return {grid: each for grid, each in rows.items() if len(each)}
+
+    @cached_property
     def early(self) -> Array:
         regions, operands = self.candidates.cadence.regions, self.candidates.work.operands
         return np.asarray(sum(regions[each.role].words for each in operands if each.is_weights))
@@ -66,23 +74,35 @@ class _Estimates:
     preloaded: bool
     estimate: Estimate
     useless: Array | None
+    rows: Array | None = None  # the only candidates that suit the homes
+    worths: dict[tuple[Cost, float | None], Array] = field(default_factory=dict)
+
+    def only(self, grid: Grid, homes: Homes) -> "_Estimates":
+        shared = (self.forward, self.preloaded, self.estimate, self.useless)
+        return _Estimates(self.table, homes, *shared, self.table.rows[grid], self.worths)
 
     def values(self, query: Query) -> Array:
-        values = self.estimate.cost.at(query.prices)
-        if query.felt:
-            values = values + query.felt * query.prices.cycles * self.estimate.ahead_cycles
-        unfit = self.table.candidates.sram > query.sram_words - _ALIGNING * self.preloaded
-        return np.where(unfit if self.useless is None else unfit | self.useless, np.inf, values)
+        if (query.prices, query.felt) not in self.worths:
+            worth = self.estimate.cost.at(query.prices)
+            if query.felt:
+                worth = worth + query.felt * query.prices.cycles * self.estimate.ahead_cycles
+            useful = worth if self.useless is None else np.where(self.useless, np.inf, worth)
+            self.worths[query.prices, query.felt] = useful
+        worth, sram = self.worths[query.prices, query.felt], self.table.candidates.sram
+        if self.rows is not None:
+            worth, sram = worth[self.rows], sram[self.rows]
+        return np.where(sram > query.sram_words - _ALIGNING * self.preloaded, np.inf, worth)
 
     def best(self, query: Query, length: int) -> list[tuple[float, int]]:
         """The cheapest candidates. Repeats of a slicing pay, as the estimate errs alike on them."""
         values = self.values(query)
         order = [values.argmin()] if length == 1 else np.argsort(values, kind="stable")[:_LOOKED_AT]
-        repeats: Counter[int] = Counter()
+        repeats: dict[int, int] = defaultdict(int)
         found = []
-        for at in order:
+        for rank in order:
+            at = int(rank if self.rows is None else self.rows[rank])
             slicing = self.table.candidates.slicing[at]
-            found.append((float(values[at]) * (1 + _REPEAT_PENALTY * repeats[slicing]), int(at)))
+            found.append((float(values[rank]) * (1 + _REPEAT_PENALTY * repeats[slicing]), at))
             repeats[slicing] += 1
         return [each for each in sorted(found)[:length] if each[0] < np.inf]
 
@@ -122,7 +142,8 @@ class Shortlister:
         if pin.forward and not target.noc.peer_access:
             raise refusal(name, "forwarding needs noc.peer_access = true")
         self._grids: dict[Work, list[Grid]] = {}
-        self._one_slicing: dict[tuple[Work, Grid], list[_Table]] = {}
+        self._local_tables: list[_Table] = []
+        self._estimated: dict[tuple[Homes, bool], list[_Estimates]] = {}
         self._tables: list[_Table] = []
         for self._grain in (Grain.ROUGH, Grain.FINE):
             tables = self._rough_tables(name, _layouts(name, work, pin))
@@ -235,39 +256,64 @@ class Shortlister:
         self.locals  # noqa: B018 (before the rough tables go)
         self._rough = []
 
-    def _tables_for(self, homes: Homes) -> list[_Table]:
-        """A local home fixes the slicing."""
-        wanted = {role: home for role, home in homes if not isinstance(home, Spread)}
-        if not wanted:
-            return self._tables
-        matching = [
-            (work, grid) for work, grid, own in self.locals if wanted.items() <= own.items()
+    def allow(self, homes: Iterable[Homes]) -> None:
+        """Make one table of all the slicings that these sets of homes fix."""
+        grids: dict[Work, dict[Grid, None]] = defaultdict(dict)
+        for work, grid in (each for some in homes for each in self._fixed_by(some) or ()):
+            grids[work][grid] = None
+        self._local_tables = [
+            table for work, each in grids.items() for table in self._full_table(work, list(each))
         ]
-        for work, grid in matching:
-            if (work, grid) not in self._one_slicing:
-                self._one_slicing[work, grid] = self._full_table(work, [grid])
-        return [table for key in matching for table in self._one_slicing[key]]
 
-    def shortlists(self, homes: Homes, queries: Sequence[Query], length: int) -> list[list[Offer]]:
-        """The best offers for each query, best first."""
-        tables, shortlists = self._tables_for(homes), []
-        kinds = {query.felt is not None for query in queries}
-        estimates = {kind: list(self._estimates(tables, homes, kind)) for kind in kinds}
+    def _fixed_by(self, homes: Homes) -> list[tuple[Work, Grid]] | None:
+        """A local home fixes the slicing."""
+        wanted = {role: home for role, home in homes if isinstance(home, Local)}
+        found = [(work, grid) for work, grid, own in self.locals if wanted.items() <= own.items()]
+        return found if wanted else None
+
+    def _for_homes(self, homes: Homes, preloaded: bool) -> list[_Estimates]:
+        """All local homes cost the same, so they share their estimates."""
+        fixed = self._fixed_by(homes)
+        pattern = tuple((role, _ANY_LOCAL if isinstance(at, Local) else at) for role, at in homes)
+        if (pattern, preloaded) not in self._estimated:
+            tables = self._tables if fixed is None else self._local_tables
+            self._estimated[pattern, preloaded] = list(self._estimates(tables, pattern, preloaded))
+        found = self._estimated[pattern, preloaded]
+        if fixed is None:
+            return found
+        return [
+            each.only(grid, homes)
+            for each in found
+            for work, grid in fixed
+            if work is each.table.candidates.work and grid in each.table.rows
+        ]
+
+    def shortlist(self, homes: Homes, query: Query, length: int) -> list[Offer]:
+        """The best offers, best first."""
+        estimates = self._for_homes(homes, query.felt is not None)
+        # Of equal values only the first counts: they are one plan in two spellings.
+        ranked = {
+            value: (each, at) for each in estimates[::-1] for value, at in each.best(query, length)
+        }
+        return [ranked[value][0].offer(ranked[value][1]) for value in sorted(ranked)[:length]]
+
+    def best(self, homes: Homes, queries: Sequence[Query]) -> dict[Offer, Query]:
+        """The best offer for each query. They come with the most SRAM first."""
+        latest: dict[tuple[Cost, float | None], Offer | None] = {}
+        found: dict[tuple[Cost, Choice], tuple[Offer, Query]] = {}
         for query in queries:
-            ranked = [
-                (value, at, each)
-                for each in estimates[query.felt is not None]
-                for value, at in each.best(query, length)
-            ]
-            twins = {entry[0]: entry for entry in reversed(ranked)}  # one plan, in two spellings
-            ranked = sorted(twins.values(), key=lambda entry: entry[0])
-            shortlists.append([each.offer(at) for _, at, each in ranked[:length]])
-        return shortlists
+            kind = (query.prices, query.felt)
+            if kind in latest and ((last := latest[kind]) is None or last.sram_words <= query.sram_words):
+                continue
+            latest[kind] = offer = next(iter(self.shortlist(homes, query, 1)), None)
+            if offer:
+                found.setdefault((query.prices, offer.choice), (offer, query))
+        return dict(found.values())
 
     def forget(self) -> None:
         """Free the estimates, which are large. They are made again if they are needed."""
-        self._tables = [
-            _Table(each.candidates.where(np.ones(len(each.candidates.sram), bool)), self.target)
-            for each in self._tables
-        ]
-        self._one_slicing = {}
+        self._tables, self._local_tables = (
+            [_Table(replace(each.candidates), self.target) for each in tables]
+            for tables in (self._tables, self._local_tables)
+        )
+        self._estimated = {}
