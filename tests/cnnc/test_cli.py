@@ -96,6 +96,7 @@ def test_dump_ir_prints_the_nest_after_each_pass_and_keeps_json_clean(cli):
         "pad",
         "address",
         "forward",
+        "skip_preloaded",
         "vectorise",
         "allocate",
         "prune",
