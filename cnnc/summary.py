@@ -35,8 +35,8 @@ _STORIES = {
     Cause.WAITING: "Cores wait for transfers and for each other, with the DRAM not fully used",
 }
 _IMBALANCE_STORIES = {  # by whether MACs set the floor
-    True: "Weights, inputs or outputs take longer to move than their step's MACs to compute",
-    False: "MACs take longer to compute than their step's weights to load",
+    True: "Steps with few MACs must still load their weights or inputs, while the MAC units rest",
+    False: "Steps with few weights must still do their MACs, while the DRAM has time to spare",
 }
 
 
@@ -168,7 +168,7 @@ class Summary:
         where = f"In {names}"
         if len(culprits) > _NAMES_TOLD:
             theirs = sum(step.cycles[cause] for step in culprits[:_NAMES_TOLD])
-            where = f"Worst in {names} ({theirs / cycles:.0%} of it)"
+            where = f"Worst in {names} (together {theirs / cycles:.0%})"
         share = cycles / self.performance.total.cycles
         return f"{self.story(cause)}: {self.duration(cycles)}, {share:.0%} of the time. {where}."
 

@@ -32,7 +32,7 @@ Stack = Mapping[str, tuple[str, Sequence[float]]]  # for each label, a colour an
 def _name_steps(axes: Any, names: Sequence[str], numbered: bool = True) -> None:
     """The numbers are those of the table of steps."""
     places = range(0, len(names), -(-len(names) // _MOST_LABELS))
-    labels = [short(names[at]) + f"  {at + 1}" * numbered for at in places]
+    labels = [short(names[at]) + f" (#{at + 1})" * numbered for at in places]
     axes.set_xticks(places, labels, rotation=60, ha="right", rotation_mode="anchor", fontsize=8)
     axes.set_xlim(-0.7, len(names) - 0.3)
     axes.grid(axis="x", visible=False)
