@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from cnnc.advice.result import Advice
+from cnnc.figures import brief
 from cnnc.inputs.batches import Batches, each_notice_once, part_of
 from cnnc.inputs.pixels import PerChannel, Scaling
 from cnnc.inputs.samples import Source, read_samples
@@ -190,14 +191,17 @@ def load(path: PathLike) -> Bundle:
 
 
 def _steps(manifest: Manifest, layers: Sequence[str]) -> list[MeshStep]:
+    def names(step: MeshStep) -> set[str]:
+        return {step.name, brief(step.name), *step.nodes}
+
     steps = manifest.mesh_steps
     for name in layers:
-        if not any(name in (step.name, *step.nodes) for step in steps):
+        if not any(name in names(step) for step in steps):
             raise InputError(
                 f"there is no layer {name!r} on the mesh",
-                suggest(name, (step.name for step in steps)),
+                suggest(name, (step.name for step in manifest.rows)),
             )
-    return [step for step in steps if not layers or {step.name, *step.nodes}.intersection(layers)]
+    return [step for step in steps if not layers or names(step).intersection(layers)]
 
 
 def simulate(

@@ -1,6 +1,7 @@
-"""Figures that several commands print alike."""
+"""Figures and names that several commands print alike."""
 
 from dataclasses import asdict
+from itertools import pairwise
 from typing import Any
 
 from grammars.bundle.results import Total
@@ -25,3 +26,12 @@ def area_text(target: Target) -> str:
 def over_floor(total: Total) -> float | None:
     """None for a part of a network, and for figures that were stored without a floor."""
     return total.cycles / total.floor_cycles if total.floor_cycles else None
+
+
+def brief(name: str) -> str:
+    """A node's name without what PyTorch repeats: `/a/a.1/b/Conv` becomes `a.1/b/Conv`."""
+    root, *parts = name.split("/")
+    if root or len(parts) < 2:
+        return name
+    kept = (part for part, inner in pairwise(parts) if not inner.startswith(f"{part}."))
+    return "/".join((*kept, parts[-1]))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from backends.mapping_file import LayerMapping, MappingFile
 from cnnc.causes import Cause, Split, StepSplit, split_of
-from cnnc.figures import over_floor
+from cnnc.figures import brief, over_floor
 from grammars.bundle.manifest import Manifest
 from grammars.bundle.results import LayerResult, Performance, Total
 from grammars.tooling import units
@@ -103,7 +103,7 @@ class Summary:
         entries = {entry.name: entry for entry in self.mapping.layers} if self.mapping else {}
         causes = {step.name: _verdict(step) for step in self.split.steps} if self.split else {}
         return [
-            self._cells(layer.name, layer, entries.get(layer.name))._replace(
+            self._cells(brief(layer.name), layer, entries.get(layer.name))._replace(
                 cause=causes.get(layer.name, "")
             )
             for layer in self.performance.layers
@@ -164,7 +164,7 @@ class Summary:
 
     def _sentence(self, cause: Cause, split: Split) -> str:
         cycles, culprits = split.cycles(cause), split.culprits(cause)
-        names = listed([step.name for step in culprits[:_NAMES_TOLD]], _NAMES_TOLD)
+        names = listed([brief(step.name) for step in culprits[:_NAMES_TOLD]], _NAMES_TOLD)
         where = f"In {names}"
         if len(culprits) > _NAMES_TOLD:
             theirs = sum(step.cycles[cause] for step in culprits[:_NAMES_TOLD])

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from cnnc.figures import area_text
+from cnnc.figures import area_text, brief
 from cnnc.summary import Cells, Summary, listed, plural
 from cnnc.verification.result import Verification
 from grammars.bundle.manifest import Manifest
@@ -19,6 +19,7 @@ from grammars.target.file import changed_settings
 from grammars.tooling import units
 
 WIDTH = 100
+_SHAPE_WIDTH = 44
 _HOST_NAMES_SHOWN = 6
 _LONG_NETWORK, _STEPS_SHOWN = 24, 12  # past so many steps, a table shows only so many
 
@@ -77,13 +78,26 @@ def _show_opening(title: str, summary: Summary) -> None:
         _say_item(f"  {number}. ", sentence)
 
 
+def _step_table(rows: Sequence[Cells]) -> None:
+    """Where names and shapes do not fit side by side, each shape goes under its name."""
+    widths = (max(map(len, column)) + 1 for column in zip(Cells._fields, *rows, strict=True))
+    if sum(widths) <= WIDTH + 1:
+        table(Cells._fields, rows, 2, total=True)
+        return
+    lines: list[Sequence[str]] = []
+    for row in rows:
+        lines.append((row.layer, *row[2:]))
+        lines += [(f"  {line}",) for line in textwrap.wrap(row.shape, _SHAPE_WIDTH)]
+    table(("layer, and its shape", *Cells._fields[2:]), lines, total=True)
+
+
 def _show_steps(summary: Summary, all_steps: bool) -> None:
     total, count = summary.performance.total, len(summary.rows)
     is_cut = count > _LONG_NETWORK and not all_steps
     if is_cut:
         say(f"The {_STEPS_SHOWN} slowest of {count} steps (--all shows every one, in order):")
     rows = summary.slowest_rows(_STEPS_SHOWN) if is_cut else summary.rows
-    table(Cells._fields, [*rows, summary.total_row], 2, total=True)
+    _step_table([*rows, summary.total_row])
     say(
         f"{total.cycles:,} core cycles, {units.count(total.macs)} MACs. "
         "MAC: use of all MAC units. DRAM: words. cause: the largest."
@@ -128,7 +142,7 @@ def _show_checks(result: Verification, all_steps: bool) -> None:
         headings,
         (
             (
-                check.name,
+                brief(check.name),
                 f"{check.mismatches} wrong" if check.mismatches else "yes",
                 _percent(check.error),
                 str(check.saturations),
@@ -155,10 +169,10 @@ def show_verification(result: Verification, all_steps: bool) -> None:
         outcome = (
             "not compared"
             if error is None
-            else f"{_percent(error)} from ONNX Runtime (relative L2)"
+            else f"{_percent(error)} from {result.reference} (relative L2)"
         )
         say(f"Output {name!r}: {outcome}")
-    say(*(f"FAILED: {failure}" for failure in result.failures))
+    say(*result.notes, *(f"FAILED: {failure}" for failure in result.failures))
     if result.passed:
         say(f"Verified{' with seeded weights' * result.seeded_weights}: every layer is bit-exact.")
 

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 from markupsafe import Markup
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
 
 from backends.mapping_file import LayerMapping
 from cnnc.causes import Cause, Split, Traffic
+from cnnc.figures import brief
 from cnnc.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, figure, short
 from cnnc.report.charts import svg
 from cnnc.report.subject import Studied
@@ -29,13 +32,31 @@ _WIDE, _MOST_LABELS = 11.5, 70
 Stack = Mapping[str, tuple[str, Sequence[float]]]  # for each label, a colour and each step's amount
 
 
-def _name_steps(axes: Any, names: Sequence[str], numbered: bool = True) -> None:
-    """The numbers are those of the table of steps."""
-    places = range(0, len(names), -(-len(names) // _MOST_LABELS))
-    labels = [short(names[at]) + f" (#{at + 1})" * numbered for at in places]
-    axes.set_xticks(places, labels, rotation=60, ha="right", rotation_mode="anchor", fontsize=8)
+def _name_steps(axes: Any, names: Sequence[str]) -> None:
+    """Names that are many or long give way to the numbers in the table of steps."""
+    labels = list(map(brief, names))
+    if len(labels) <= _MOST_LABELS and all(short(label) == label for label in labels):
+        slanted = {"rotation": 60, "ha": "right", "rotation_mode": "anchor", "fontsize": 8}
+        axes.set_xticks(range(len(labels)), labels, **slanted)
+    else:
+        numbers = MaxNLocator(25, integer=True, steps=[1, 2, 5, 10]).tick_values(1, len(names))
+        shown = sorted({1, *(int(number) for number in numbers if 1 <= number <= len(names))})
+        axes.set_xticks([number - 1 for number in shown], map(str, shown))
+        axes.set_xlabel("step")
     axes.set_xlim(-0.7, len(names) - 0.3)
     axes.grid(axis="x", visible=False)
+
+
+def _link_steps(axes: Any, count: int) -> None:
+    """An unseen column over each step, which the page's script names and makes clickable."""
+    for at in range(count):
+        look = {
+            "transform": axes.get_xaxis_transform(),
+            "alpha": 0,
+            "zorder": 3,
+            "in_layout": False,
+        }
+        axes.add_artist(Rectangle((at - 0.5, 0), 1, 1, url=f"#layer-{at}", **look))
 
 
 def _legend(axes: Any) -> None:
@@ -44,7 +65,7 @@ def _legend(axes: Any) -> None:
 
 
 def _stacked(run: Studied, unit: str, stack: Stack) -> Markup:
-    with figure(_WIDE, 4) as drawing:
+    with figure(_WIDE, 3.6) as drawing:
         axes, below = drawing.add_subplot(ylabel=unit), np.zeros(len(run.layers))
         for label, (colour, amounts) in stack.items():
             if len(at := np.flatnonzero(amounts)):
@@ -52,6 +73,7 @@ def _stacked(run: Studied, unit: str, stack: Stack) -> Markup:
                 below += amounts
         axes.set_ylim(0, 1.05 * below.max() or 1)
         _name_steps(axes, [layer.name for layer in run.layers])
+        _link_steps(axes, len(below))
         _legend(axes)
         return svg(drawing)
 
@@ -132,6 +154,7 @@ def schedule_chart(run: Studied) -> Markup:
         for axes in panels:
             axes.grid(axis="x", visible=False)
         _name_steps(panels[-1], [entry.name for entry in entries])
+        _link_steps(panels[0], len(entries))
         _legend(panels[0])
         return svg(drawing)
 
@@ -144,7 +167,7 @@ def comparison_chart(runs: Sequence[Studied]) -> Markup:
         nodes = layer.nodes or (layer.name,)
         owners = dict.fromkeys((*nodes, layer.name), owners.get(nodes[0], layer.name)) | owners
     names = list(dict.fromkeys(owners[layer.name] for layer in layers))
-    with figure(_WIDE, 4) as drawing:
+    with figure(_WIDE, 3.6) as drawing:
         axes = drawing.add_subplot(ylabel="time (ms)")
         for run, offset, colour in zip(runs, (-0.2, 0.2), (BLUE, GREY), strict=True):
             places = [names.index(owners[layer.name]) for layer in run.layers]
@@ -154,6 +177,6 @@ def comparison_chart(runs: Sequence[Studied]) -> Markup:
             axes.bar(
                 np.arange(len(names)) + offset, times, 0.4, color=colour, label=" " + run.label
             )
-        _name_steps(axes, names, numbered=False)
+        _name_steps(axes, names)
         _legend(axes)
         return svg(drawing)

@@ -1,11 +1,11 @@
 """What the report shows of one chosen step: the mesh, the SRAM and the program."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 from backends.mapping_file import Box, LayerMapping
+from cnnc.figures import brief
 from cnnc.report.subject import Studied
 from grammars.errors import BundleError
 from grammars.tooling import units
@@ -50,15 +50,17 @@ class Detail:
     programs: dict[str, str]
     runs: int  # one for each part of the batch; the slices and programs are the first's
     regions: list[tuple[str, int, int]]  # of a core's SRAM, in order: what, from where, to where
-    homes: dict[str, str]
+
+
+def _range_text(begin: int, end: int) -> str:
+    return f"{begin}-{end - 1}" if end - begin > 1 else str(begin)
 
 
 def _slice_lines(boxes: list[Box], every: tuple[Box, ...]) -> list[str]:
     """The ranges along the axes on which cores differ."""
     axes = [axis for axis in _AXES if len({getattr(box, axis) for box in every}) > 1]
     ranges = [
-        [f"{_AXES[axis]} {getattr(box, axis)[0]}-{getattr(box, axis)[1] - 1}" for axis in axes]
-        for box in boxes
+        [f"{_AXES[axis]} {_range_text(*getattr(box, axis))}" for axis in axes] for box in boxes
     ]
     return (
         (ranges[0] or ["everything"]) if len(ranges) == 1 else [" ".join(words) for words in ranges]
@@ -80,15 +82,13 @@ def _dram_cells(layer: MeasuredLayer) -> list[Cell]:
     ]
 
 
-def _role_text(role: str, entry: LayerMapping) -> str:
-    """A buffer or an operand by its name in the program, with what that name stands for."""
+def _role_text(role: str) -> str:
+    """A buffer by its name in the program, with what that name stands for."""
     if role.startswith("tensor "):
-        return f"kept: {role.removeprefix('tensor ')}"
+        return f"kept: {brief(role.removeprefix('tensor '))}"
     if role.endswith("_early"):
         return f"{role} ({'for the next step' if role.startswith('next_') else 'prefetched'})"
-    stage = re.match(r"s(\d+)_", role)
-    layer = dict(enumerate(entry.fuse or (), 1)).get(int(stage[1])) if stage else None
-    return f"{role} (of {layer})" if layer else role
+    return role
 
 
 def _cells(run: Studied, layer: MeasuredLayer, entry: LayerMapping) -> list[Cell]:
@@ -128,11 +128,8 @@ def details(run: Studied) -> list[Detail]:
             Path(contents.programs[config.program].file) for config in configs_of(contents, step)
         )
         programs = {file.name: read_text(file, BundleError) for file in files}
-        regions = [(_role_text(name, entry), *span) for name, span in entry.sram.items()]
+        regions = [(_role_text(name), *span) for name, span in entry.sram.items()]
         regions.sort(key=lambda region: region[1:])
-        homes: dict[str, str] = {
-            _role_text(role, entry): home for role, home in entry.homes.items()
-        }
         cells = _cells(run, layer, entry)
-        found.append(Detail(layer, entry, cells, links, programs, runs[step.name], regions, homes))
+        found.append(Detail(layer, entry, cells, links, programs, runs[step.name], regions))
     return found

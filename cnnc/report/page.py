@@ -38,6 +38,7 @@ def write_report(
         "duration": units.duration,
         "energy": units.energy,
         "count": units.count,
+        "brief": figures.brief,
         "plural": summary.plural,
         "over_floor": figures.over_floor,
         "area_text": figures.area_text,

@@ -75,6 +75,16 @@ def test_a_long_network_shows_its_slowest_steps_unless_all_are_asked_for(cli):
     assert re.findall(r"^light(\d+) ", whole, re.MULTILINE) == list(map(str, range(29)))
 
 
+def test_an_exported_name_is_shown_without_its_repeats_and_selects_its_layer(cli):
+    onnx.save(one_conv(name="/stages/stages.3/stages.3.1/mlp/Conv").model(), "m.onnx")
+
+    table = cli("m.onnx", "-o", "b").out
+    chosen = json.loads(cli("simulate", "b", "--layer", "stages.3.1/mlp/Conv", "--json").out)
+
+    assert "\nstages.3.1/mlp/Conv " in table
+    assert chosen["layers"][0]["name"] == "/stages/stages.3/stages.3.1/mlp/Conv"
+
+
 def test_a_trip_to_the_host_marks_the_total_as_incomplete(cli):
     net = Net(x=(1, 4, 8, 8))
     net.conv(net.add("Hardmax", net.conv("x", 4, 4, (1, 1))), 4, 4)

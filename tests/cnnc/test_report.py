@@ -48,7 +48,11 @@ def test_the_report_works_offline_picks_a_layer_and_shows_names_as_text(cli, bun
         page.get_by_role("link", name="big").click()
         assert shown.locator("h3").inner_text().startswith("big")
         assert "paper over best" in page.locator("#comparison").inner_text()
-        assert "big → pool" in shown.inner_text()
+        assert "big\ns1: pool" in shown.inner_text()
+        first_bar = page.locator("svg a").first
+        assert first_bar.locator("title").text_content() == f"1: {HOSTILE}"
+        first_bar.click()
+        assert shown.locator("h3").inner_text().startswith(HOSTILE)
         assert "1 trip to the host and back" in page.locator("#incomplete").inner_text()
         assert page.locator("#why li").count() == 3
         cells = page.locator("#causes td:nth-child(3)").all_inner_texts()
