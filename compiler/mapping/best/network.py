@@ -164,9 +164,9 @@ class NetworkMilp:
         values = [option.cost.at(prices) for option in self.options]
         unit = max(values) / 1e6 or 1
         weights = (value / unit * (1 + _TIE_BREAK * at) for at, value in enumerate(values))
-        if not self.milp.minimise(
-            dot(weights, self.picks) + prices.cycles / unit * total(self.delays), gap
-        ):
+        objective = dot(weights, self.picks) + prices.cycles / unit * total(self.delays)
+        minimise = self.milp.minimise_roughly if gap else self.milp.minimise
+        if not minimise(objective, gap):
             return None
         picked = (self.options[at] for at in chosen(self.picks))
         return sorted(picked, key=lambda option: self.position[option.span[0]])

@@ -8,7 +8,7 @@ from itertools import product
 from math import inf
 
 from compiler.ir.layers import Host, Layer, Network
-from compiler.ir.operator import Role
+from compiler.ir.operator import IFMAP, OFMAP, Role
 from compiler.ir.plans import ALIGNMENT, Home, Homes, Local, Spread, Task, footprint
 from compiler.ir.work import Work
 from compiler.mapping.best.cost import Cost
@@ -28,7 +28,7 @@ _FELT = (0.2, 0.8)  # of the time to preload weights, by the step before
 _WORTH_KEEPING = 2.5  # a variant that costs this many times the all-DRAM one cannot pay back
 _WORTH_SRAM, _WORTH_PREFETCH = 0.005, 0.03  # the least share of a step's cost to be saved
 _PART_SIZES = (1, 2, 4, 8)
-_WHOLE_IMAGE_WORDS = 1 << 13  # past the largest part, only layers this small take all the batch
+_SLACK = 1.1
 
 Unit = tuple[Span, int]  # a step, and the entries of the batch in each of its runs
 Variant = tuple[Homes, tuple[int, ...], bool | None]  # with sizes of SRAM, and whether to prefetch
@@ -102,11 +102,15 @@ class Options:
             raise refusal(span[0].name, f"batch_part is {pinned}, but {why}")
         if pinned or not follows or span[0].name in self.pins:
             return [pinned or batch]
-        small = span[-1].operator.geometry.output.words <= _WHOLE_IMAGE_WORDS * batch
-        whole = batch <= _PART_SIZES[-1] or (
-            small and len(span) < 3 and span[0].operator.geometry.output.pixels == 1
-        )
-        return [size for size in _PART_SIZES if size < batch] + [batch] * whole
+        uses = [use for layer in span for use in layer.uses.values()]
+        weights = sum(use.access.extent.words for use in uses if not use.tensor)
+        ends = (span[0].uses[IFMAP], span[-1].uses[OFMAP])
+        words = max(use.access.extent.words for use in ends) / batch
+        # A larger part pays while its maps fit the mesh, or while its weights outweigh them.
+        most = max(self.target.mesh.cores * self.target.core.sram_words / 2, 4 * weights) / words
+        whole = batch <= _PART_SIZES[-1] or span[0].operator.geometry.output.pixels == 1
+        sizes = [size for size in _PART_SIZES if size < batch] + [batch] * whole
+        return [size for size in sizes if size <= max(most * _SLACK, 1)]
 
     def _offer(self, span: Span) -> MappingError | None:
         """Add a step with each size of part. Returns why none can work, if none can."""
