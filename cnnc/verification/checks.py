@@ -1,7 +1,8 @@
 """The two questions of `verify`: is every step bit-exact, and are the outputs near the model's?"""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -9,11 +10,11 @@ from cnnc.verification.accuracy import lost_channel, relative_error
 from cnnc.verification.diagnosis import diagnosis, misreading
 from cnnc.verification.exactness import Checker
 from cnnc.verification.floats import Floats
+from cnnc.verification.int8 import judge_int8
 from cnnc.verification.opening import open_subject
 from cnnc.verification.result import LayerCheck, Verification
 from cnnc.verification.subject import consistent
 from grammars.bundle.folder import MASTER_FLITS, MASTER_TEXT, Contents, has_member, member
-from grammars.bundle.manifest import HostStep
 from grammars.languages.packets import encode
 from grammars.tooling.arrays import Array, Arrays
 
@@ -73,17 +74,6 @@ def _float_failures(
     return [f"output {name!r} {complaint}; {why}" for name, complaint in complaints.items()]
 
 
-def _int8_notes(distances: Mapping[str, float | None], floats: Floats) -> Iterator[str]:
-    for name, distance in distances.items():
-        own = relative_error(floats.values[name], floats.int8_outputs[name])
-        if distance is not None and own is not None:
-            yield (
-                f"output {name!r} is {distance:.3%} from the int8 file, and that file's float "
-                f"reading is {own:.3%} from it: the file rounds every activation to 8 bits, "
-                "and the mesh does not"
-            )
-
-
 def check_bundle(
     contents: Contents,
     inputs: Arrays | None,
@@ -94,24 +84,23 @@ def check_bundle(
     _warn_if_flits_are_stale(contents)
     manifest, subject = contents.manifest, open_subject(contents, inputs)
     results = (subject.chain(step)[-1].result for step in manifest.rows)
-    floats = Floats(subject, [view.tensor for view in results if view])
-    checker = Checker(subject, max_cycles)
-    for done, step in enumerate(manifest.steps, 1):
-        if isinstance(step, HostStep):
-            checker.host_step(step)
-        else:
-            checker.mesh_step(step)
-        progress(done / len(manifest.steps))
-    measured, outputs = checker.finish(), checker.machine.outputs()
-    distances = {k: relative_error(outputs[k], v) for k, v in floats.int8_outputs.items()}
+    checker, beside = Checker(subject, max_cycles), ThreadPoolExecutor(2)
+    try:
+        pending = beside.submit(Floats, subject, [view.tensor for view in results if view])
+        measured, floats = checker.run(beside, progress), pending.result()
+    finally:
+        beside.shutdown(wait=False, cancel_futures=True)
+    outputs = checker.machine.outputs()
+    int8 = judge_int8(outputs, floats, tolerance)
+    inexact = _float_failures(checker, outputs, floats, tolerance)
     return Verification(
-        failures=(*checker.failures, *_float_failures(checker, outputs, floats, tolerance)),
+        failures=(*checker.failures, *inexact, *int8.failures),
         layers=tuple(_layer_checks(checker, floats)),
         output_errors={k: relative_error(v, floats.values[k]) for k, v in outputs.items()},
         seeded_weights=bool(manifest.missing_weights),
         predicted=subject.mapping.performance(manifest),
         measured=measured,
         reference=floats.name,
-        int8_distances=distances,
-        notes=(*floats.notes, *_int8_notes(distances, floats)),
+        int8_distances=int8.distances,
+        notes=(*floats.notes, *int8.notes),
     )

@@ -2,7 +2,9 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future, wait
+from itertools import zip_longest
 
 import numpy as np
 
@@ -90,7 +92,7 @@ class Checker:
             if not np.array_equal(self.machine.words(name).ravel(), wanted.ravel()):
                 self.failures.append(f"tensor {name!r} was overwritten before the host read it")
 
-    def host_step(self, step: HostStep) -> None:
+    def _host_step(self, step: HostStep) -> None:
         self._check_intact(self.machine.host.inputs_of(step))
         self.machine.run_host(step)
         self._take_floats(step.outputs)
@@ -105,11 +107,8 @@ class Checker:
     def _blame(self, step: MeshStep, words: Array, wanted: Sequence[Array], sram: Array) -> None:
         """`sram` is as it was before the step, which leaves its inputs in DRAM alone."""
         names = [record.name for record in self.subject.chain(step)]
-        first_image = (
-            step.entries[0] * len(words) // (step.entries[1] - step.entries[0])
-            if step.entries
-            else 0
-        )
+        first, last = step.entries or (0, 1)
+        first_image = first * len(words) // (last - first)
         message = f"layer {step.name!r}: {_difference(words, wanted[-1], first_image)}"
         before = Memory(self.machine.memory.dram, sram)
         if len(names) == 1:
@@ -120,10 +119,15 @@ class Checker:
             message += f"; of the {len(names)} layers fused in it, the first to differ is {name!r}"
         self.failures.append(message)
 
-    def mesh_step(self, step: MeshStep) -> None:
+    def _wanted(self, step: MeshStep) -> list[Array]:
+        """The output of each of its layers."""
+        with consistent(self.subject.contents.folder):
+            return [self.expected.compute(each, step.entries) for each in self.subject.chain(step)]
+
+    def _mesh_step(self, step: MeshStep, wanted: Sequence[Array]) -> Array | None:
+        """Returns the step's output if it is wrong."""
         machine, chain = self.machine, self.subject.chain(step)
         with consistent(self.subject.contents.folder):
-            wanted = [self.expected.compute(record, step.entries) for record in chain]
             output = part_of(chain[-1].uses[OFMAP], step.entries, self.manifest.batch)
             self._poison(step, output, wanted[-1])
         sram = machine.memory.sram.copy() if len(chain) > 1 else machine.memory.sram
@@ -133,7 +137,6 @@ class Checker:
             if not self.mismatches[step.name]:
                 self._blame(step, words, wanted, sram)
             self.mismatches[step.name] += wrong
-            write(self.expected[output.tensor], output, words)  # judge later layers on their own
         if step.name not in self.saturations:
             self.saturations[step.name] = sum(
                 count
@@ -142,9 +145,32 @@ class Checker:
             )
         self.saturations[step.name] += run.saturations
         self.runs.append(run.layer)
+        return words if wrong else None
 
-    def finish(self) -> Performance:
-        """The last checks, and what the simulator has measured."""
+    def run(self, beside: Executor, progress: Callable[[float], None]) -> Performance:
+        """While the simulator runs a step, the reference computes the next one `beside` it.
+
+        After a wrong step it starts again from the wrong words, so that each step is judged on
+        its own work.
+        """
+        steps = self.manifest.steps
+        ahead: Future[list[Array]] | None = None
+        for done, (step, following) in enumerate(zip_longest(steps, steps[1:]), 1):
+            if isinstance(step, HostStep):
+                self._host_step(step)
+            else:
+                wanted = ahead.result() if ahead else self._wanted(step)
+                ahead = None
+                if isinstance(following, MeshStep):
+                    ahead = beside.submit(self._wanted, following)
+                if (wrong := self._mesh_step(step, wanted)) is not None:
+                    wait([ahead] if ahead else [])
+                    self.expected.put(self.subject.chain(step)[-1], step.entries, wrong)
+                    ahead = None
+            progress(done / len(steps))
+        return self._measured()
+
+    def _measured(self) -> Performance:
         self._check_intact(self.manifest.outputs)
         measured = Performance.of(self.runs, self.manifest)
         for layer, row in zip(measured.layers, self.subject.mapping.layers, strict=True):

@@ -32,7 +32,7 @@ def read(memory: Array, use: Use) -> Array:
 
 def write(memory: Array, use: Use, words: Array) -> None:
     window = walks.window(memory.reshape(-1), use.offset, use.access)
-    window[...] = np.broadcast_to(words, use.access.extent).reshape(window.shape)
+    window[...] = words.reshape(window.shape)
 
 
 def has_its_constants(record: LayerRecord, image: Array) -> bool:
@@ -63,6 +63,8 @@ class Expected:
     def compute(self, record: LayerRecord, entries: Entries) -> Array:
         """A layer's output from the words so far, which it then joins."""
         manifest = self._subject.manifest
+        if record.geometry.output != record.uses[OFMAP].access.extent:
+            raise ValueError(f"the output of {record.name!r} is not the size of its place")
         uses = {role: part_of(use, entries, manifest.batch) for role, use in record.uses.items()}
         output = uses.pop(OFMAP)
         given = Given(
@@ -73,8 +75,13 @@ class Expected:
             record.sum_channels,
             manifest.target.core.psum_bits,
         )
-        write(self[output.tensor], output, expected_words(record.operator, given))
-        return read(self[output.tensor], output).copy()
+        words = np.broadcast_to(expected_words(record.operator, given), output.access.extent)
+        self.put(record, entries, words)
+        return words
+
+    def put(self, record: LayerRecord, entries: Entries, words: Array) -> None:
+        output = part_of(record.uses[OFMAP], entries, self._subject.manifest.batch)
+        write(self[output.tensor], output, words)
 
     def words(self, record: LayerRecord) -> Array:
         return read(self[record.uses[OFMAP].tensor], record.uses[OFMAP])

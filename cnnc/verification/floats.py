@@ -12,6 +12,7 @@ from google.protobuf.message import DecodeError
 
 from cnnc.verification.source import RUNTIME, FloatRun, run_source
 from cnnc.verification.subject import Subject
+from cnnc.verification.unrounded import without_rounding
 from grammars.bundle.folder import MODEL, SOURCE, member
 from grammars.errors import BundleError
 from grammars.tooling.arrays import Array
@@ -39,10 +40,11 @@ class Floats:
 
     def __init__(self, subject: Subject, wanted: Iterable[str]) -> None:
         self._subject, outputs = subject, subject.manifest.outputs
-        wanted = [*outputs, *wanted]
+        self._feed, wanted = {**subject.seeded, **subject.inputs}, [*outputs, *wanted]
         self.name, self.notes = RUNTIME, list[str]()
         self.from_source = False
         self.int8_outputs: dict[str, Array] = {}
+        self.unrounded_outputs: dict[str, Array] = {}  # of an int8 file, if that is in QDQ form
         if subject.manifest.format_version == 1:
             self.notes.append(f"{_UNCHECKED}; a bundle of format 1 does not keep that file")
         else:
@@ -53,13 +55,14 @@ class Floats:
                 log.warning("%s", self.notes[-1])
             elif quantised:
                 self.name, self.int8_outputs = READING, run.values
+                if unrounded := without_rounding(_read_source(subject), subject.inputs):
+                    self.unrounded_outputs = run_source(unrounded, self._feed, outputs).values
             else:
                 self.name, self.from_source = run.engine, True
         self.values = run.values if self.from_source else self.of_reading(wanted)
 
     def _of_source(self, names: Iterable[str]) -> FloatRun:
-        subject = self._subject
-        return run_source(_read_source(subject), {**subject.seeded, **subject.inputs}, names)
+        return run_source(_read_source(self._subject), self._feed, names)
 
     def of_reading(self, names: Iterable[str]) -> dict[str, Array]:
         """From `model.onnx`."""

@@ -27,7 +27,9 @@ from compiler.operators import by_name
 from compiler.operators.function import sampled
 from grammars.languages.master import Config
 from grammars.tooling.arrays import Array, Arrays
+from grammars.tooling.parallel import in_threads
 
+_PART = 1 << 22
 _Reader = tuple[onnx.NodeProto, int]  # and which of its inputs a tensor is
 _REARRANGING = (
     "Identity",
@@ -51,13 +53,25 @@ def _readers(model: onnx.ModelProto) -> dict[str, _Reader]:
     return readers
 
 
+def _uniform(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """In [0, 1). A large tensor is drawn in parts, side by side."""
+    values = np.empty(shape, np.float32)
+    parts = np.array_split(values.reshape(-1), values.size // _PART + 1)
+    if len(parts) == 1:
+        rng.random(dtype=np.float32, out=parts[0])
+    else:
+        jobs = zip(rng.spawn(len(parts)), parts, strict=True)
+        in_threads(lambda job: job[0].random(dtype=np.float32, out=job[1]), jobs)
+    return values
+
+
 def _drawn(like: Array, reader: _Reader, rng: np.random.Generator) -> Array:
     """Values that keep the activations of a deep network near 1."""
     shape, (node, slot), op = like.shape, reader, reader[0].op_type
     if like.dtype != np.float32:
         is_filter = like.dtype.kind in "iu" and like.ndim > 1  # whose zero point will be 1
         return rng.integers(3, size=shape).astype(like.dtype) if is_filter else like
-    values = np.asarray(rng.random(shape, np.float32))
+    values = _uniform(shape, rng)
     is_gain = op.endswith("Normalization") and slot in (1, 4)
     if is_gain or op in ("Mul", "Div", "Sqrt"):
         return np.asarray(values / 2 + 0.75)

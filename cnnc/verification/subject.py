@@ -48,7 +48,7 @@ class Subject:
     def plane_bits(self, tensor: str) -> Array | None:
         """The fraction bits of a tensor in memory: one number, or one for each plane."""
         if stored := self.manifest.tensors.get(tensor):
-            return stored.fraction_bits + np.array(stored.extra_bits or (0,))
+            return np.array([stored.fraction_bits + extra for extra in stored.extra_bits or (0,)])
         inner = self.layers.inner_bits.get(tensor)
         return np.array(inner) if inner else None
 

@@ -34,7 +34,8 @@ def windows(given: Given, padding: int = 0) -> Array:
     real = image[:, :, _as_slice(ys), _as_slice(xs)]
     padded[:, :, _as_slice(down, rows.upsample), _as_slice(across, columns.upsample)] = real
     every = sliding_window_view(padded, (rows.span, columns.span), (2, 3))
-    return every[:, :, :: rows.stride, :: columns.stride, :: rows.dilation, :: columns.dilation]
+    steps = (1, 1, rows.stride, columns.stride, rows.dilation, columns.dilation)
+    return np.asarray(every[tuple(slice(None, None, step) for step in steps)])
 
 
 def taps(under: Array) -> Iterator[Array]:
@@ -71,7 +72,7 @@ def resize(given: Given) -> Array:
     index, beyond = np.divmod(positions, unit)
     before = given.ifmap.take(index, along)
     if not linear:
-        return before
+        return np.asarray(before)
     share = ((beyond * _BLEND + unit // 2) // unit).reshape(-1, *[1] * (3 - along))
     after = given.ifmap.take(index + (beyond > 0), along)
     return np.asarray(before * (_BLEND - share) + after * share)

@@ -14,10 +14,8 @@ from tests.support.models import Net, distance, one_conv, onnx_runtime, public_c
 
 f32 = np.float32
 CASES = [
-    pytest.param(
-        "batchnorm-five-outputs",
-        marks=pytest.mark.xfail(reason="the lowering folds a batch norm that has several outputs"),
-    ),
+    "batchnorm-five-outputs",
+    "boxes-and-scores",
     "convtranspose-small-output",
     "external-int4",
     "float8-weights",
