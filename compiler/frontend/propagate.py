@@ -7,6 +7,7 @@ import numpy as np
 import onnx
 from onnx import NodeProto, TypeProto, helper, numpy_helper, shape_inference
 
+from compiler.frontend.compound import spell_out
 from compiler.frontend.expand import expand
 from compiler.frontend.fold import fold, literal, run_alone
 from compiler.frontend.graph import Graph, Names, attribute, invalid, operator
@@ -47,7 +48,8 @@ class Propagator:
         opsets: Sequence[onnx.OperatorSetIdProto],
         is_normal: bool,
     ) -> None:
-        """The quantising nodes of a model that `is_normal` are there to stay."""
+        """The quantising and compound nodes of a model that `is_normal` are there to stay."""
+        self.is_normal = is_normal
         self.inputs, self.missing, self.opsets = tuple(inputs), tuple(missing), list(opsets)
         used = (name for node in nested_nodes(nodes) for name in (*node.input, *node.output))
         self.known = known = Known(
@@ -163,6 +165,7 @@ class Propagator:
             if unknown or _inference_may_differ(node):
                 self._probe(node)
         self.nodes.append(node)
+        self.known.producers |= dict.fromkeys(node.output, node)
 
     def _rewritten(self, node: NodeProto) -> list[NodeProto]:
         writer = Writer(node, self.known)
@@ -170,6 +173,8 @@ class Propagator:
             self.quantised.rewrite(writer)
         if not writer.nodes:
             expand(writer)
+        if not (writer.nodes or self.is_normal):
+            spell_out(writer)
         return writer.finish() if writer.nodes else []
 
     def graph(self, outputs: tuple[str, ...]) -> Graph:

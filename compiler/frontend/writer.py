@@ -25,6 +25,7 @@ class Known:
     constants: dict[str, Array] = field(default_factory=dict)
     shapes: dict[str, Shape] = field(default_factory=dict)
     dtypes: dict[str, np.dtype[np.generic]] = field(default_factory=dict)
+    producers: dict[str, NodeProto] = field(default_factory=dict)  # of those that are not constant
 
     def value(self, name: str) -> Array | None:
         """None unless the tensor is constant and has its data."""

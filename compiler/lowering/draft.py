@@ -49,6 +49,7 @@ class Draft:
         self.makers: dict[str, int] = {}  # the step that writes each tensor in memory
         self.done: set[str] = set()  # nodes that are part of another node's layers
         self.folded: set[str] = set()  # tensors that a fold has made the result of a layer
+        self.masked: set[str] = set()  # tensors of the host's that hold a mask's huge values
         self.preludes: dict[str, Prelude] = {}
         self.free_nodes: dict[str, None] = {}
         self._order = {node.name: at for at, node in enumerate(graph.nodes)}
@@ -78,6 +79,8 @@ class Draft:
         shape = self.shape(name)
         if name in self.graph.constants:
             raise StaysOnHost("its first operand is a constant")
+        if name in self.masked:
+            raise StaysOnHost("16 bits would spoil its input")
         if name not in self.views:
             self.views[name] = views.in_order(self.allocate(name, views.extent_of(shape)), shape)
         return self.views[name]

@@ -8,10 +8,12 @@ from compiler.frontend.graph import Graph, operator
 from compiler.frontend.propagate import RESHAPES
 from grammars.tooling.onnx_tools import reads
 
+MASK = 1e3  # a constant past this is no value like the others, but hides them
 _PRODUCTS = ("Conv", "ConvTranspose", "Gemm", "MatMul")
 _POOLS = ("MaxPool", "AveragePool", "GlobalMaxPool", "GlobalAveragePool")
 _REDUCTIONS = ("ReduceMean", "ReduceMax")
 _SCALINGS = ("Sub", "Mul", "Div")
+_SAME_VALUES = (*RESHAPES, "Transpose", "Cast")
 _LINEAR = (
     *RESHAPES,
     *("Relu", "Clip", "LeakyRelu", "PRelu", "BatchNormalization", "Dropout", "Cast"),
@@ -40,6 +42,14 @@ class Places:
             spatial = set(range(2, len(shape)))
             return axes is not None and {axis % len(shape) for axis in axes} == spatial
         return op in _PRODUCTS + _POOLS and node.output[0] in shapes
+
+    def only_softmax_reads(self, name: str) -> bool:
+        """Directly, or after changes of shape."""
+        return name not in self._graph.outputs and all(
+            operator(reader) == "Softmax"
+            or (operator(reader) in _SAME_VALUES and self.only_softmax_reads(reader.output[0]))
+            for reader in self._graph.consumers[name]
+        )
 
     def _is_linear(self, node: NodeProto) -> bool:
         has_constant = any(name in self._graph.constants for name in node.input)

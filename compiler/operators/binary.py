@@ -18,6 +18,7 @@ from compiler.ir.sizes import Patch, Region
 from compiler.lowering import views
 from compiler.lowering.draft import Draft, StaysOnHost
 from compiler.lowering.frames import memory_frame
+from compiler.lowering.places import MASK
 from compiler.operators.blocks import (
     Elementwise,
     blocks,
@@ -36,7 +37,7 @@ from grammars.tooling.arrays import Array, Arrays
 SECOND = "second"
 _GUARD_BITS = 14  # both terms of a sum are shifted left, so that neither loses anything
 _MOST_QUOTIENT_SHIFT = 30
-_MASK, _MASKED_RANGE = 1e3, 16  # a score that is this far below all others counts for nothing
+_MASKED_RANGE = 16  # a score that is this far below all others counts for nothing
 _INSTRUCTIONS = {
     "add": "acc_add",
     "sub": "acc_sub",
@@ -171,6 +172,23 @@ def _require_mesh(node: NodeProto, draft: Draft) -> None:
     draft.require_mesh(node, between_layers=not harmless)
 
 
+def _adds_mask(node: NodeProto, draft: Draft, term: str) -> bool:
+    """Whether it hides some scores from a softmax. Any other use of a mask is declined."""
+    constant, output = draft.graph.constants.get(term), node.output[0]
+    of_scores = draft.places.only_softmax_reads(output)
+    if constant is None:
+        if of_scores and term not in draft.places.after_a_layer:
+            raise StaysOnHost("it may add a mask that is computed at run time")
+        return False
+    sizes = np.abs(constant)
+    if of_scores and node.op_type != "Sub" and constant.min() < -MASK:
+        return True
+    if sizes.min() == 0 and sizes.max() > MASK and len(np.unique(constant)) == 2:
+        draft.masked.add(output)
+        raise StaysOnHost("16 bits would spoil its constant")
+    return False
+
+
 def _take(node: NodeProto, draft: Draft) -> None:
     graph, shape = draft.graph, draft.shape(node.output[0])
     if len([draft.shape(name) for name in node.input]) != 2:
@@ -183,14 +201,11 @@ def _take(node: NodeProto, draft: Draft) -> None:
         return name not in graph.constants, draft.shape(name) == shape, made
 
     main, other = sorted(node.input, key=rank, reverse=True)
-    second = draft.constant(other) if other in graph.constants else draft.view(other)
     operation = "add" if node.op_type == "Sum" else node.op_type.lower()
-    masks = False
-    if isinstance(second, Constant):
-        readers = [reader.op_type for reader in graph.consumers[node.output[0]]]
-        masks = operation == "add" and readers == ["Softmax"] and second.value.min() < -_MASK
-        if not (masks or np.isfinite(second.value).all()):
-            raise StaysOnHost("its constant is not finite")
+    masks = operation in ("add", "sub") and _adds_mask(node, draft, other)
+    second = draft.constant(other) if other in graph.constants else draft.view(other)
+    if isinstance(second, Constant) and not (masks or np.isfinite(second.value).all()):
+        raise StaysOnHost("its constant is not finite")
     op = _pending(operation, main != node.input[0], masks)
     fields = {"bound": Bound(main, 2, _MASKED_RANGE)} if masks else {}
     _add_binary(node, draft, op, views.broadcast(draft.view(main), shape), second, **fields)

@@ -144,11 +144,19 @@ def _group(first: NodeProto, source: str, draft: Draft) -> list[NodeProto]:
     return []
 
 
+def _is_better_folded(node: NodeProto, source: str, draft: Draft) -> bool:
+    """A scale or shift folds into a layer's weights, unless that layer clips its result first."""
+    if _bends(node, draft.graph) or not draft.graph.has_one_use(source):
+        return False
+    maker = draft.sole_maker(source)
+    return operator(node) in _CLIPS or not (maker and maker.unclipped)
+
+
 def _take(node: NodeProto, draft: Draft) -> None:
     graph, sources = draft.graph, _varying(node, draft.graph)
     source = min(sources, default="")
-    foldable = not _bends(node, graph) and len(sources) == 1 and graph.has_one_use(source)
-    group = _group(node, source, draft) if len(sources) == 1 and not foldable else []
+    alone = len(sources) == 1 and not _is_better_folded(node, source, draft)
+    group = _group(node, source, draft) if alone else []
     curved = (each for each in group if each.op_type not in ("Add", "Sum", "Sub"))
     if not any(_bends(each, graph) for each in curved):
         raise StaysOnHost("it is not a function of one tensor with scalar constants")

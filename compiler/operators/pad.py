@@ -13,6 +13,7 @@ from compiler.ir.layers import View
 from compiler.ir.operator import IFMAP, Layout, Traits
 from compiler.lowering import views
 from compiler.lowering.draft import Draft, Prelude, StaysOnHost
+from compiler.lowering.places import MASK
 from compiler.operators.concat import Piece, join
 from compiler.operators.conv import only_convolutions_read
 from compiler.operators.copy import Copy
@@ -87,9 +88,10 @@ def _take(node: NodeProto, draft: Draft) -> None:
     ):
         draft.preludes[output] = Prelude(node.name, source, tuple(m[0] for m in margins[2:]))
         return
+    if not abs(value.value) <= MASK:
+        draft.masked.add(output)
+        raise StaysOnHost("16 bits would spoil its constant")
     draft.require_mesh(node, between_layers=max(map(max, margins)) > 0)
-    if not np.isfinite(value.value):
-        raise StaysOnHost("it pads with infinity")
     view = draft.view(source)
     if around_image and any(map(any, margins)):
         _with_zeros(node, draft, view, margins)

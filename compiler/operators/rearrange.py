@@ -12,6 +12,7 @@ from compiler.ir.layers import View
 from compiler.lowering import views
 from compiler.lowering.draft import Draft, StaysOnHost
 from compiler.operators.copy import materialise
+from grammars.bundle.walks import Digit, merged
 
 Change = Callable[[View], View | None]
 
@@ -67,6 +68,17 @@ def _take_transpose(node: NodeProto, draft: Draft) -> None:
 def _take_expand(node: NodeProto, draft: Draft) -> None:
     shape = draft.shape(node.output[0])
     _rearrange(node, draft, lambda view: views.broadcast(view, shape))
+
+
+def _take_tile(node: NodeProto, draft: Draft) -> None:
+    shape = draft.shape(node.output[0])
+
+    def change(view: View) -> View:
+        repeats = (Digit(new // old, 0) for new, old in zip(shape, view.shape, strict=True))
+        axes = (merged((again, *walk)) for again, walk in zip(repeats, view.axes, strict=True))
+        return view._replace(axes=tuple(axes))
+
+    _rearrange(node, draft, change)
 
 
 def _take_blocks(node: NodeProto, draft: Draft) -> None:
@@ -133,6 +145,7 @@ TAKES = {
     **dict.fromkeys(("DepthToSpace", "SpaceToDepth"), _take_blocks),
     "Transpose": _take_transpose,
     "Expand": _take_expand,
+    "Tile": _take_tile,
     "Slice": _take_slice,
     "Split": _take_split,
 }

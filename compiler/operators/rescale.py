@@ -18,12 +18,14 @@ from compiler.ir.sizes import Patch, ceil_div
 from compiler.lowering import views
 from compiler.lowering.draft import Draft, StaysOnHost
 from compiler.lowering.frames import memory_frame, per_channel_frame
+from compiler.lowering.places import MASK
 from compiler.operators.blocks import blocks, lane_runs, move_cycles, store, vector_cycles
 from compiler.operators.copy import Copy
 from compiler.operators.weighted import Weighted, weights_of
 from grammars.target.machine import Core
 
-_EPSILON, _MASK = 1e-3, 1e3
+_EPSILON = 1e-3
+_RELU6 = (0.0, 6.0)  # the bounds of a `Clip` that lacks their data, as `verify` seeds them
 _NOT_CONSTANT = "not a constant scale, shift or bound"
 
 
@@ -124,10 +126,15 @@ def _bounds(node: NodeProto, graph: Graph, source: str) -> tuple[float, float]:
     if op == "Relu":
         return 0.0, inf
     if op == "Clip" and input_of(node, 0) == source:
-        low, high = (graph.setting(node, *each) for each in (("min", 1, -inf), ("max", 2, inf)))
-        return min(np.asarray(low).item(), np.asarray(high).item()), np.asarray(high).item()
+        low, high = (
+            _RELU6[at - 1]
+            if input_of(node, at) in graph.placeholders
+            else np.asarray(graph.setting(node, name, at, default)).item()
+            for name, at, default in (("min", 1, -inf), ("max", 2, inf))
+        )
+        return min(low, high), high
     others = [graph.constants[name] for name in node.input if name != source]
-    if op == "Clip" or len(others) != 1 or others[0].size > 1:
+    if op == "Clip" or len(others) != 1 or others[0].size > 1 or graph.placeholders & {*node.input}:
         raise StaysOnHost(_NOT_CONSTANT)
     return (others[0].item(), inf) if op == "Max" else (-inf, others[0].item())
 
@@ -170,12 +177,10 @@ def _take_affine(node: NodeProto, draft: Draft) -> None:
     largest = np.abs(shift.value).max()
     if not all(np.isfinite(term.value).all() for term in terms):
         raise StaysOnHost("its constant is not finite")
-    if largest > _MASK and [each.op_type for each in draft.graph.consumers[node.output[0]]] == [
-        "Softmax"
-    ]:
+    if largest > MASK and draft.places.only_softmax_reads(node.output[0]):
         raise StaysOnHost("it adds a mask")
     adds = operator(node) in ("Add", "Sum", "Sub") and largest > 0
-    layer = _maker(node, draft, source, extreme=adds and not _EPSILON < largest < _MASK)
+    layer = _maker(node, draft, source, extreme=adds and not _EPSILON < largest < MASK)
     if source not in draft.on_mesh:
         raise StaysOnHost("its input is on the host")
     view = draft.view(source)

@@ -30,6 +30,14 @@ _MOST_QUOTIENT_SHIFT = 30
 _FIRST_OPSET_WITH_ONE_AXIS = 13
 
 
+def pixels(patch: Patch) -> Size:
+    return patch.out.rows.length * patch.out.columns.length
+
+
+def in_all(*costs: ComputeCost) -> ComputeCost:
+    return ComputeCost(*map(sum, zip(*costs, strict=True)))
+
+
 @dataclass(frozen=True)
 class AcrossChannels(Operator):
     """It makes several passes over all channels of a row of lanes."""
@@ -67,11 +75,11 @@ class AcrossChannels(Operator):
         b.emit("acc_load", **block.within(tile.source))
         b.emit("acc_sub", sram=tile.scratch, **block.size)
 
-    def divide(self, b: Builder, tile: Compute, at: Block, core: Core) -> None:
-        """Divide the result by row 0."""
+    def divide(self, b: Builder, tile: Compute, at: Block, buffer: Rows, core: Core) -> None:
+        """The result is a buffer divided by row 0."""
         b.emit("acc_store", sram=tile.scratch, lanes=at.lanes, wide=1)
         with self.each_block(b, at, core) as block:
-            b.emit("acc_load", **block.within(tile.result))
+            b.emit("acc_load", **block.within(buffer))
             shift = tile.setting("quotient_shift")
             b.emit("acc_quotient", sram=tile.scratch, wide=1, shift=shift, **block.size)
             b.add(store(tile, **block.within(tile.result)))
@@ -87,14 +95,20 @@ class AcrossChannels(Operator):
             "shift": given.shift_from(given.bits[OFMAP] + shift - wanted_shift),
         }
 
-    def cost(self, patch: Patch, core: Core) -> ComputeCost:
-        """Of two reductions, a subtraction and a division."""
+    def subtraction_cost(self, patch: Patch, core: Core) -> ComputeCost:
+        """With the reduction before it, and the store after it."""
         channels, words = patch.out.channels.length, patch.out.words
-        pixels = patch.out.rows.length * patch.out.columns.length
-        single_rows = 3 * move_cycles(1, core) + move_cycles(1, core, 2)
-        moves = 5 * move_cycles(channels, core) + move_cycles(channels, core, 2) + single_rows
-        cycles = lane_runs(patch, core) * (moves + 3 * channels * core.vector_cycles)
-        return ComputeCost(cycles, 0, 4 * words, 7 * words, 2 * words + 3 * pixels)
+        moves = 3 * move_cycles(channels, core) + 2 * move_cycles(1, core)
+        cycles = lane_runs(patch, core) * (moves + channels * core.vector_cycles)
+        return ComputeCost(cycles, 0, 2 * words, 3 * words, words + pixels(patch))
+
+    def division_cost(self, patch: Patch, core: Core) -> ComputeCost:
+        """With the reduction before it."""
+        channels, words = patch.out.channels.length, patch.out.words
+        single_rows = move_cycles(1, core) + move_cycles(1, core, 2)
+        moves = 2 * move_cycles(channels, core) + move_cycles(channels, core, 2) + single_rows
+        cycles = lane_runs(patch, core) * (moves + 2 * channels * core.vector_cycles)
+        return ComputeCost(cycles, 0, 2 * words, 4 * words, words + 2 * pixels(patch))
 
 
 @dataclass(frozen=True)
@@ -120,15 +134,12 @@ class Softmax(AcrossChannels):
                 b.emit("acc_table", sram=tile.operands[TABLE].at(0), **block.size)
                 b.emit("acc_store", **block.within(tile.result))
             self.reduce(b, at, tile.result, "line_sum", 0)
-            self.divide(b, tile, at, core)
+            self.divide(b, tile, at, tile.result, core)
 
     def cost(self, patch: Patch, core: Core) -> ComputeCost:
-        rest, (cycles, loads) = super().cost(patch, core), lookup_cost(patch, core)
-        return rest._replace(
-            cycles=rest.cycles + cycles,
-            vector_ops=rest.vector_ops + patch.out.words,
-            sram_loads=rest.sram_loads + loads,
-        )
+        cycles, loads = lookup_cost(patch, core)
+        lookup = ComputeCost(cycles, 0, patch.out.words, loads)
+        return in_all(self.subtraction_cost(patch, core), lookup, self.division_cost(patch, core))
 
 
 def vector_frame(draft: Draft, source: str, axes: set[int]) -> Frame:

@@ -72,7 +72,8 @@ def softmax(given: Given) -> Array:
 
 def layer_norm(given: Given) -> Array:
     x, numerics = given.ifmap.astype(np.int64), given.numerics
-    centred = as_word(x - divided(x.sum(1, keepdims=True), x.shape[1]))
+    mean = divided(x.sum(1, keepdims=True), x.shape[1]) if given.options["centres"] else 0
+    centred = as_word(x - mean)
     squares = shifted(centred * centred, numerics["square_shift"]).sum(1, keepdims=True)
     total = (squares + numerics["epsilon"]).clip(0, ACCUMULATOR - 1) << _ROOT_SHIFT
     roots = np.reshape([isqrt(each) for each in total.ravel().tolist()], total.shape)
