@@ -1,6 +1,7 @@
 """Small ONNX models, and running them both ways."""
 
 import tempfile
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,9 @@ import pytest
 from onnx import helper, numpy_helper
 
 import cnnc
+from compiler.frontend.normalise import normalise
+from compiler.ir.layers import Host
+from compiler.network_passes.lower import lower
 
 ROOT = Path(__file__).parents[2]
 MODELS = ROOT / "models"
@@ -56,6 +60,13 @@ class Net:
             "BatchNormalization", x, gain, self.random(channels), self.random(channels), variance
         )
 
+    def shape(self, name):
+        """As ONNX infers it."""
+        if name in self.inputs:
+            return tuple(self.inputs[name])
+        graph = onnx.shape_inference.infer_shapes(self.model(name), strict_mode=True).graph
+        return tuple(dim.dim_value for dim in graph.output[0].type.tensor_type.shape.dim)
+
     def model(self, *outputs):
         element = helper.np_dtype_to_tensor_dtype(self.dtype)
         graph = helper.make_graph(
@@ -88,6 +99,14 @@ def one_conv(shape=(1, 4, 8, 8), outputs=8, **attributes):
     return net
 
 
+def small_network(**options):
+    net = Net(x=(1, 3, 9, 9), **options)
+    y = net.add("Relu", net.batch_norm(net.conv("x", 3, 6), 6))
+    y = net.add("Flatten", net.add("MaxPool", y, kernel_shape=[2, 2]))
+    net.add("Softmax", net.add("Gemm", y, net.random(5, 216), net.random(5), transB=1))
+    return net
+
+
 def onnx_runtime(model, feed):
     options = onnxruntime.SessionOptions()
     options.log_severity_level = 4
@@ -115,8 +134,52 @@ def check(model, feed, target="mesh3x2", *, reference=None, tolerance=0.01, **op
         verified.predicted.layers, verified.measured.layers, strict=True
     ):
         assert (predicted.macs, predicted.dram_words) == (measured.macs, measured.dram_words)
+        assert sum(astuple(measured.dram_words_by)) == measured.dram_words
+        assert predicted.dram_words_by == measured.dram_words_by
         for part in ("mac", "sram", "dram"):
             assert getattr(predicted.energy, part) == pytest.approx(getattr(measured.energy, part))
+    assert verified.measured.total.floor_cycles <= verified.measured.total.cycles
     for name, expected in (reference or onnx_runtime(model, feed)).items():
         assert distance(outputs[name], expected) < tolerance
     return verified
+
+
+def checked(net, *outputs, **options):
+    """After a `check`, the nodes of each step on the mesh, and those on the host."""
+    measured = check(net.model(*outputs), net.feed(), **options).measured
+    return [layer.nodes for layer in measured.layers], measured.host_nodes
+
+
+def lowered(net, *outputs):
+    """The network of layers, before any is fused or mapped."""
+    return lower(normalise(net.model(*outputs), None, {}), conv_only=False)
+
+
+def between_layers(build, shape=(2, 8, 6, 10), opset=19):
+    """A network in which `build(net, x)` has a convolution before it, and one after it."""
+    net = Net(x=shape, opset=opset)
+    y = build(net, net.conv("x", shape[1], shape[1], pads=[1] * 4))
+    net.conv(y, onnx_runtime(net.model(y), net.feed())[y].shape[1], 4, (1, 1))
+    return net
+
+
+def errors(net, x, *outputs):
+    """How far `run` is from ONNX Runtime at each element of the first output, and that output."""
+    model = net.model(*outputs)
+    with tempfile.TemporaryDirectory() as folder:
+        bundle = cnnc.compile(model, "mesh2x2", folder, calibration={"x": x})
+        actual, *_ = cnnc.run(bundle, {"x": x}).values()
+        assert bundle.predicted.host_nodes == ()
+    expected, *_ = onnx_runtime(model, {"x": x}).values()
+    return np.abs(actual - expected.astype(np.float64)), expected
+
+
+def kinds(net, *outputs):
+    """The operator of each layer, and the type of each node on the host, in their order."""
+    return [
+        kind
+        for step in lowered(net, *outputs).steps
+        for kind in (
+            [node.op for node in step.nodes] if isinstance(step, Host) else [step.operator.name]
+        )
+    ]
