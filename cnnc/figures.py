@@ -28,6 +28,15 @@ def over_floor(total: Total) -> float | None:
     return total.cycles / total.floor_cycles if total.floor_cycles else None
 
 
+def incomplete(host_trips: int) -> str:
+    """For where only the totals are at hand. Empty without a trip."""
+    times = "once" if host_trips == 1 else f"{host_trips} times"
+    return (
+        f"The totals are incomplete: the network goes to the host and back {times}, which is not "
+        "timed. Compiling it names the nodes."
+    ) * bool(host_trips)
+
+
 def brief(name: str) -> str:
     """A node's name without what PyTorch repeats: `/a/a.1/b/Conv` becomes `a.1/b/Conv`."""
     root, *parts = name.split("/")

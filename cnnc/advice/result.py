@@ -17,6 +17,7 @@ class Change:
     energy_pj: float
     area_mm2: float
     floor_cycles: int | None
+    host_trips: int = 0
 
 
 @dataclass(frozen=True)

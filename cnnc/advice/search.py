@@ -52,7 +52,10 @@ class _Bench:
                 raise total
             return Skipped(idea.description, settings, total.message)
         figures = total.cycles, total.seconds, total.energy_pj, area_of(target).total
-        return Trial(idea, Change(idea.description, settings, *figures, total.floor_cycles))
+        change = Change(
+            idea.description, settings, *figures, total.floor_cycles, total.host_trips or 0
+        )
+        return Trial(idea, change)
 
     def try_all(self, ideas: Sequence[Idea]) -> tuple[list[Trial], list[Skipped]]:
         tried = in_threads(self._try, ideas, len(self.workers.processes))

@@ -11,6 +11,7 @@ from cnnc.cli import tables
 from cnnc.cli.actions import print_json
 from cnnc.cli.console import progress
 from cnnc.command_line import compile_command
+from cnnc.figures import incomplete
 from grammars.errors import printable
 from grammars.tooling import units
 
@@ -49,6 +50,8 @@ def _show(advice: Advice, title: str) -> None:
         + (f" ({baseline.cycles / floor:.2f}x its floor)" if floor else "")
         + f", {units.energy(baseline.energy_pj)}, {units.area(baseline.area_mm2)}"
     )
+    if baseline.host_trips:
+        tables.say(incomplete(baseline.host_trips))
     gains = [each for each in advice.changes if each.seconds < baseline.seconds * (1 - NO_LOSS)]
     for heading, changes, otherwise in (
         ("Faster:", gains, "No change makes it faster."),

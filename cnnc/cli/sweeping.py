@@ -43,6 +43,8 @@ def _show_table(results: Results) -> None:
     if " /floor" in headings:
         tables.say("/floor: time over the floor, which no mapping on that machine can beat.")
     tables.say("Pareto: yes, on the front of time and energy; area, only once area counts too.")
+    for model in filter(results.incomplete, results.by_model):
+        tables.say(f"{results.names[model]}: {results.incomplete(model)}")
     if any(result.old_prices for result in good):
         tables.say(f"* These {OLD_PRICES}.")
 

@@ -55,9 +55,11 @@ class Job:
     @cached_property
     def key(self) -> str:
         """Fields that format 1 lacked count only where they are used, so that its keys hold."""
+        unused = {"numbering"} if self.target.mesh.numbering == "auto" else set()
         inputs = [
             self.model.digest,
-            as_released(self.target) or self.target.model_dump(exclude={"area"}),
+            as_released(self.target)
+            or self.target.model_dump(exclude={"area": True, "mesh": unused}),
             self.goal.strategy,
             self.goal.objective,
         ]

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from backends.atomic import replacing
+from cnnc.figures import incomplete
 from cnnc.sweep.job import LayerRow, Outcome
 from cnnc.sweep.spec import Point
 from grammars.bundle.results import Total
@@ -81,10 +82,12 @@ class Results:
 
     @cached_property
     def names(self) -> dict[str, str]:
-        """Each model's name, or its path if another has the same name."""
-        stems = {result.point.model: Path(result.point.model).stem for result in self.points}
-        uses = Counter(stems.values())
-        return {model: stem if uses[stem] == 1 else model for model, stem in stems.items()}
+        """Each model's name. Those that share one get their folder's too, or else their path."""
+        names = {result.point.model: Path(result.point.model).stem for result in self.points}
+        for longer in (lambda path: f"{path.parent.name}/{path.stem}".lstrip("/"), str):
+            uses = Counter(names.values())
+            names |= {model: longer(Path(model)) for model in names if uses[names[model]] > 1}
+        return names
 
     @cached_property
     def by_model(self) -> dict[str, list[Result]]:
@@ -94,6 +97,10 @@ class Results:
             if result.outcome.total:
                 groups.setdefault(result.point.model, []).append(result)
         return groups
+
+    def incomplete(self, model: str) -> str:
+        """Why a model's totals describe only a part of it. Empty if they describe it all."""
+        return incomplete(max(result.total.host_trips or 0 for result in self.by_model[model]))
 
     @cached_property
     def _fronts(self) -> dict[int, set[Result]]:
@@ -158,6 +165,7 @@ class Results:
             "fastest_within_area": is_fastest if self.max_area_mm2 else None,
             "old_prices": result.old_prices,
             "cnnc_version": result.outcome.cnnc_version,
+            "host_trips": total.host_trips if total else None,
         }
 
     def rows(self) -> Iterator[dict[str, Any]]:

@@ -17,7 +17,7 @@ from cnnc.sweep.job import evaluate
 from cnnc.sweep.measure import Model
 from cnnc.sweep.spec import read_sweep
 from grammars.target.file import load_target
-from tests.support.models import ROOT, one_conv
+from tests.support.models import ROOT, Net, one_conv
 
 DATA = Path(__file__).parents[1] / "data"
 BROWSER = next(
@@ -84,6 +84,46 @@ def test_the_command_of_the_fastest_within_an_area_gives_its_figures(cli, sweep,
     assert marked["total_cycles"] == min(row["total_cycles"] for row in fitting)
     assert compiled["total"]["cycles"] == marked["total_cycles"]
     assert compiled["area_mm2"] == marked["area_mm2"]
+
+
+def test_the_files_the_terminal_and_the_page_give_each_points_floor(sweep):
+    onnx.save(one_conv((1, 32, 18, 18), 64).model(), "m.onnx")
+    Path("s.toml").write_text('models = "m.onnx"\ntargets = "mesh2x2"\ngrid.core.p_of = [4, 8]')
+
+    text = sweep("s.toml", "-o", "out").out
+
+    macs, page = 64 * 16 * 16 * 32 * 9, Path("out/results.html").read_text()
+    rows = list(csv.DictReader(Path("out/results.csv").read_text().splitlines()))
+    assert [int(row["floor_cycles"]) for row in rows] == [macs // 128, macs // 256]
+    for row in rows:
+        ratio = f"{int(row['total_cycles']) / int(row['floor_cycles']):.2f}"
+        assert f" {ratio} " in text
+        assert f"<td>{ratio}</td>" in page
+    assert "incomplete" not in text + page
+
+
+def test_a_sweep_says_when_a_trip_to_the_host_makes_its_totals_incomplete(sweep):
+    net = Net(x=(1, 4, 8, 8))
+    net.conv(net.add("Hardmax", net.conv("x", 4, 4, (1, 1))), 4, 4)
+    onnx.save(net.model(), "m.onnx")
+    Path("s.toml").write_text('models = "m.onnx"\ntargets = "mesh2x2"')
+
+    text = sweep("s.toml", "-o", "out").out
+
+    assert "m: The totals are incomplete" in text
+    assert "host and back once" in Path("out/results.html").read_text()
+    assert rows_of(Path(), "m.onnx")[0]["host_trips"] == 1
+
+
+def test_models_that_share_a_name_are_told_apart_by_their_folders(sweep):
+    for folder in ("nets/small", "nets/large"):
+        Path(folder).mkdir(parents=True)
+        onnx.save(one_conv().model(), f"{folder}/model.onnx")
+    Path("s.toml").write_text('models = ["nets/small/model.onnx", "nets/large/model.onnx"]')
+
+    lines = sweep("s.toml", "-o", "out").out.splitlines()
+
+    assert [line.split()[0] for line in lines[1:3]] == ["small/model", "large/model"]
 
 
 def test_words_and_positions_can_be_swept(tmp_path):
