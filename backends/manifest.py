@@ -81,7 +81,7 @@ def _view(view: View, owner: Tensor) -> Tensor:
         offset=view.offset,
         axes=view.axes,
         **place,
-    )  # type: ignore[arg-type]
+    )
 
 
 def _tensors(compiled: Compiled) -> dict[str, Tensor]:

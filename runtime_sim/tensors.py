@@ -53,7 +53,7 @@ def fraction_bits(manifest: Manifest, name: str) -> Array | int:
     if not owner.extra_bits:
         return owner.fraction_bits
     channels = (owner.fraction_bits + np.array(owner.extra_bits)).astype(np.int16)
-    bits = channels.reshape(-1, *[1] * (len(owner.shape) - 2))
+    bits: Array = channels.reshape(-1, *[1] * (len(owner.shape) - 2))
     if tensor is owner:
         return bits
     return seen_through(tensor, np.broadcast_to(bits, owner.shape).copy()).reshape(tensor.shape)

@@ -40,7 +40,7 @@ class _Stretch(NamedTuple):
     """Entries of a span that are evenly spaced both in SRAM and in the tensor."""
 
     skip: Expr  # from the start of the span to the first
-    count: Expr
+    length: Expr
     step: int  # between them, in entries of the span
     offset: Expr  # of the first, in the tensor
     stride: int
@@ -104,10 +104,10 @@ def _anyhow(b: Builder, move: Move, operand: Operand, base: Expr, port: Expr) ->
         )
         dram = base + planes.offset + run.offset
         if run.step == run.stride == 1:
-            runs = _runs(planes.count, pitch, "dram_stride", planes.stride)
-            _dma(b, move, sram=sram, dram=dram, port=port, words=run.count, **runs)
+            runs = _runs(planes.length, pitch, "dram_stride", planes.stride)
+            _dma(b, move, sram=sram, dram=dram, port=port, words=run.length, **runs)
             return
-        runs = _runs(run.count, run.step, "dram_stride", run.stride)
+        runs = _runs(run.length, run.step, "dram_stride", run.stride)
         if move.load and planes.stride == planes.step == len(column) == 1:
             # A transposing load: each run is one column's channels.
             _dma(
@@ -116,12 +116,12 @@ def _anyhow(b: Builder, move: Move, operand: Operand, base: Expr, port: Expr) ->
                 sram=sram,
                 dram=dram,
                 port=port,
-                words=planes.count,
+                words=planes.length,
                 pitch=max(pitch, 1),
                 **runs,
             )
             return
-        with b.loop("one_plane", 0, planes.count) as plane:
+        with b.loop("one_plane", 0, planes.length) as plane:
             ends = {"sram": sram + plane * pitch, "dram": dram + plane * planes.stride}
             _dma(b, move, **ends, port=port, words=1, **runs)
 
@@ -167,12 +167,12 @@ def _by_pixels(
             planes.step * move.sram_stride,
         )
         if home:
-            runs = _runs(planes.count, pitch, "remote_stride", planes.stride)
+            runs = _runs(planes.length, pitch, "remote_stride", planes.stride)
             ends = {"core": home.owner(owner), "sram": sram, "remote": plane + run.start % size}
             with b.when(minimum(run.length, 1)):
                 b.emit("dma_get" if move.load else "dma_put", **ends, words=run.length, **runs)
         else:
-            runs = _runs(planes.count, pitch, "dram_stride", planes.stride)
+            runs = _runs(planes.length, pitch, "dram_stride", planes.stride)
 
             _dma(
                 b,

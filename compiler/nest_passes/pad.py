@@ -29,7 +29,8 @@ def _pad(nest: Nest, from_dram: bool) -> Nest:
         real: Expr = 1
         if rows.start < 0 or rows.end > height or "row" in uneven:
             real = b.let("real", apply(">=", move.row, 0) * less(move.row, height))
-        stored, margin = wanted, 0
+        stored = wanted
+        margin: Expr = 0
         if columns.start < 0 or columns.end > width or "column" in uneven:
             first = b.let("real_column", maximum(wanted.start, 0))
             stored = Span(

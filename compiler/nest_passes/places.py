@@ -3,17 +3,20 @@
 from compiler.ir.geometry import Access
 from compiler.ir.layers import Stripes
 from compiler.ir.operator import IFMAP, Role
-from compiler.ir.plans import Choice, PaperPlan, Tile, cuts_of, widest
+from compiler.ir.plans import Choice, PaperPlan, PipelinePlan, Tile, cuts_of, widest
 from compiler.ir.sizes import ceil_div
 from compiler.ir.work import PSUMS, Operand, Work
 from compiler.nest_passes.address import Place
 from compiler.nest_passes.tiling.ahead import next_role
 from compiler.nest_passes.tiling.chain import PROBE, probe_role
+from grammars.languages.packets import packet_words
 from grammars.target.machine import Target
+
+_PACKETS = 4  # in a stripe of a tile
 
 
 def weight_stripes(choice: Choice, operand: Operand, target: Target) -> Stripes:
-    """Neighbouring slices, and a slice's successive tiles, read their weights from different ports."""
+    """Neighbouring slices, and a slice's successive tiles, find weights behind different ports."""
     work, plan, ports = choice.work, choice.plan, target.dram.ports
     if ports == 1 or not operand.is_weights or operand.access.image:
         return operand.stripes
@@ -29,6 +32,8 @@ def weight_stripes(choice: Choice, operand: Operand, target: Target) -> Stripes:
         return Stripes(plan.tile.in_channels, columns)
     tile = work.regions(work.patches(Tile(1, plan.tile.in_channels, 1, 1).patch))[operand.role]
     channels = channels if operand.stage == work.anchor else plan.tile.in_channels
+    if isinstance(plan, PipelinePlan):  # long stripes would keep the cores in one convoy
+        channels = min(channels, ceil_div(_PACKETS * packet_words(target.noc), tile.columns.length))
     return Stripes(min(channels, ceil_div(planes, ports)), tile.columns.length % words)
 
 

@@ -87,7 +87,7 @@ class _Algorithm:
         return Move(role != OFMAP, role, buffer.at(0), buffer.channel_stride, *place)
 
     def load_constants(self, patch: Patch, per_image: bool) -> None:
-        """What stays for a whole sweep of the rows. Biases are needed with the first inputs only."""
+        """What stays for a whole sweep of the rows. Only the first inputs need the biases."""
         for role, region in self.regions(patch).items():
             moving = self.work.varies_with[role]
             if (

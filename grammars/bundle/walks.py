@@ -56,7 +56,7 @@ def offsets(walk: Walk) -> Array:
 
 
 def regrouped(walks: Iterable[Walk], shape: Sequence[int]) -> tuple[Walk, ...] | None:
-    """The same entries in the same order, as axes of another shape. None if digits cannot say it."""
+    """The same entries in the same order, as axes of another shape. None if no digits say it."""
     digits = list(merged(digit for walk in walks for digit in walk))
     axes = []
     for wanted in shape:

@@ -59,7 +59,6 @@ class Mesh(Section):
         """Where a lone DRAM interface stands by default."""
         return (self.width // 2, self.height // 2)
 
-
     def node(self, position: Position) -> int:
         """The number of the router at a position."""
         return position[1] * self.width + position[0]

@@ -23,9 +23,10 @@ from grammars.languages.packets import OVERHEAD_FLITS, REQUEST_FLITS, packet_wor
 from grammars.target.energy import Activity, energy_of
 from grammars.target.machine import Target
 
-_SLACK_WEIGHT = 0.03  # of two plans with one bottleneck, prefer that with more slack elsewhere
+_HOLD_UP = 0.1
+_SLACK_WEIGHT = 0.015  # of two plans with one bottleneck, prefer that with more slack elsewhere
 _CONFIG_FLITS = 12
-_SATURATION = 0.3  # of its links that a wormhole mesh keeps busy when blocked packets back up
+_LINKS_FOR_A_SIDE = 2.4  # that a saturated wormhole mesh keeps busy: its bisection limits it
 
 
 class _Ledger(NamedTuple):
@@ -75,7 +76,9 @@ class Estimator:
         self.dram_routers = np.maximum.accumulate(routers)[self.cores - 1]
         self.peer_routers = (target.mesh.width + target.mesh.height) / 3 + 1
         width, height = target.mesh.width, target.mesh.height
-        self.usable_links = max(_SATURATION * (4 * width * height - 2 * (width + height)), 4)
+        self.usable_links = _LINKS_FOR_A_SIDE * (width + height)
+        # Cores that queue at one port leave another idle, as in any closed queueing network.
+        self.port_crowding = 1 + (target.dram.ports - 1) / np.asarray(self.cores, np.float32)
         self._ledgers: dict[tuple[Role, Home, bool, bool], _Ledger] = {}
         self._pj = {name: _energy(target, **{name: 1}) for name in Activity._fields}
 
@@ -111,9 +114,7 @@ class Estimator:
             round_trip = round_trip + target.dram_latency_cycles * (not home)
             own = np.maximum((own + packets * round_trip / self.cores) / noc.reads_in_flight, own)
         pj = self._pj["flit_hops"] * routers * flits + self._pj["sram_stores"] * flow.words
-        ledger = _Ledger(dmani=own, exposed_dmani=own * flow.exposed)
-        if home or forwarded:
-            ledger = ledger._replace(flit_hops=routers * flits)
+        ledger = _Ledger(dmani=own, flit_hops=routers * flits, exposed_dmani=own * flow.exposed)
         if home:
             # Cores that differ only in their channels turn to the same few owners together.
             in_a_tile = np.maximum(flow.pixels / home.pixels, 1.5)
@@ -185,15 +186,15 @@ class Estimator:
         cycles, compute_pj, configuring, last_share, cores = self._fixed
         computing = _total((cycles, ledger.copying)) * ratio
         last_turn = computing * last_share
-        dram = larger(larger(ledger.read_port, ledger.write_port), ledger.bus)
-        limits = (
-            computing + larger(ledger.exposed_bus, ledger.exposed_dmani),
-            dram + last_turn,
-            larger(larger(ledger.dmani, ledger.peer_ports), ledger.flit_hops / self.usable_links)
-            + last_turn,
-        )
-        slowest = np.maximum(np.maximum(*limits[:2]), limits[2])
-        slack = _SLACK_WEIGHT * (_total(limits) - slowest)
+        dram = larger(larger(ledger.read_port, ledger.write_port), ledger.bus) * self.port_crowding
+        limits = (computing + larger(ledger.exposed_bus, ledger.exposed_dmani), dram + last_turn)
+        in_mesh = larger(ledger.dmani, ledger.peer_ports)
+        in_mesh = larger(in_mesh, ledger.flit_hops / self.usable_links) + last_turn
+        at_the_ends = np.maximum(*limits)
+        slowest = np.maximum(at_the_ends, in_mesh)
+        # Waits in the mesh come in bursts: the nearer it is to the limit, the more it holds up.
+        nearness = np.square(np.square(np.minimum(at_the_ends, in_mesh) / slowest))
+        slack = _SLACK_WEIGHT * (_total(limits) + in_mesh - slowest) + _HOLD_UP * slowest * nearness
         duration = _total((configuring, slowest, slack, ledger.lag)) / ratio
         active = (
             target.mesh.cores if any(isinstance(home, Spread) for home in at.values()) else cores

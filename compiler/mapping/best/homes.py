@@ -23,7 +23,10 @@ def spread_home(extent: Extent, target: Target) -> Spread:
     cores = target.mesh.cores
     by_rows, finest = (
         Spread(pixels, ceil_div(extent.pixels, pixels), cores)
-        for pixels in (ceil_div(extent.height, cores) * extent.width, ceil_div(extent.pixels, cores))
+        for pixels in (
+            ceil_div(extent.height, cores) * extent.width,
+            ceil_div(extent.pixels, cores),
+        )
     )
     is_small = footprint(by_rows, extent) <= _WHOLE_ROWS_SHARE * target.core.sram_words
     return by_rows if is_small else finest

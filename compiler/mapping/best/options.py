@@ -1,4 +1,4 @@
-"""The options of the network's MILP: for each fusion, part of the batch and set of homes, the best plans."""
+"""The options of the network's MILP: the best plans for each fusion, batch part and homes."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence

@@ -34,7 +34,7 @@ _NEVER_RESTS = 0.995
 _PREDICTIONS, _SHORTEST_LIST, _LONGEST_LIST = 110, 3, 12
 _MOSTLY_BUSY, _CLEARLY_MORE = 0.75, 0.3
 _IDLE_WHILE_WAITING = 0.4  # of the DRAM's idle time is usable when the cores wait for the mesh
-_OPTIMISM = 1.02  # a plan seldom turns out better than this many times its estimate
+_PESSIMISM = 1.03  # an estimate is seldom higher than this many times the prediction
 
 
 def _price_lists(goal: Goal, target: Target) -> list[Cost]:
@@ -119,7 +119,7 @@ class _Search:
             for option in self.options.shortlist(
                 winner, min(max(length, _SHORTEST_LIST), _LONGEST_LIST)
             ):
-                if option.offer.cost.at(prices) * _OPTIMISM > best:
+                if option.offer.cost.at(prices) > best * _PESSIMISM:
                     break
                 offers.append(option.offer)
                 priced, never_rests = self._priced(option)
@@ -184,7 +184,9 @@ def _within(cost: Cost, budget: Cost) -> bool:
     return all(amount <= limit for amount, limit in zip(cost, budget, strict=True))
 
 
-def _choose(search: _Search, pool: Sequence[Option], goal: Goal, winners: Sequence[Option]) -> list[Task]:
+def _choose(
+    search: _Search, pool: Sequence[Option], goal: Goal, winners: Sequence[Option]
+) -> list[Task]:
     """The MILP only estimates what loading ahead costs, so budgets are checked on the result.
 
     The winners by estimate are known to fit, should the pool's better plans all fragment the SRAM.

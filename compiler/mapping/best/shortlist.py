@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compiler.ir.operator import FILTERS, IFMAP, Layout, Role
-from compiler.ir.plans import Choice, Grid, Homes, Local, Spread, aligned
+from compiler.ir.plans import Choice, Grid, Homes, Local, aligned
 from compiler.ir.work import Work
 from compiler.mapping.best.candidates import Candidates, Grain, Unworkable, candidates, slicings
 from compiler.mapping.best.cost import Cost
@@ -303,7 +303,9 @@ class Shortlister:
         found: dict[tuple[Cost, Choice], tuple[Offer, Query]] = {}
         for query in queries:
             kind = (query.prices, query.felt)
-            if kind in latest and ((last := latest[kind]) is None or last.sram_words <= query.sram_words):
+            if kind in latest and (
+                (last := latest[kind]) is None or last.sram_words <= query.sram_words
+            ):
                 continue
             latest[kind] = offer = next(iter(self.shortlist(homes, query, 1)), None)
             if offer:

@@ -85,8 +85,8 @@ def _stage(b: Builder, part: Slice, stage: int, patch: Patch, turn: Expr, row_ti
     halo = cadence.kept(stage)
     if halo and cadence.owner(stage) == stage:
         with b.when(less(0, row_tile)):
-            source = buffer.at(cadence.regions[stage].rows.length - halo)
-            b.emit("copy", sram=buffer.at(0), source=source, words=halo * buffer.row_stride)
+            last_rows = buffer.at(cadence.regions[stage].rows.length - halo)
+            b.emit("copy", sram=buffer.at(0), source=last_rows, words=halo * buffer.row_stride)
     real = patch._replace(out=_real_part(b, work, stage, region, minimum(row_tile, 1) * halo))
 
     def placed(rows: Rows, held: Region, used: Region, row_step: int = 1) -> Rows:

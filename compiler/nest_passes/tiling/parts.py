@@ -39,11 +39,12 @@ def move_part(
         if lines != ONE:
             begin, end = low // maximum(channels, 1), ceil_div(high, maximum(channels, 1))
     with b.loop("line", begin, end) as line:
-        skip, count = 0, channels
+        skip: Expr = 0
+        count = channels
         if part.of != 1:
             skip = b.let("skip", maximum(low - line * channels, 0))
             count = b.let("count", minimum(high - line * channels, channels) - skip)
-        place = {"row": whole.row + line * row_step, "channels": Span(first + skip, count)}
+        some = replace(whole, row=whole.row + line * row_step, channels=Span(first + skip, count))
         b.add(
-            replace(whole, sram=buffer.at(line, skip), sram_stride=buffer.channel_stride, **place)
+            replace(some, sram=buffer.at(line, skip), sram_stride=buffer.channel_stride)
         )

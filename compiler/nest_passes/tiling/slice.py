@@ -64,7 +64,7 @@ class Slice:
             counts["group"] = self.bounds.groups[1] - self.bounds.groups[0]
         order = INPUTS_STAY if self.plan.inputs_stay else FILTERS_STAY
         self.loops = [(name, counts[name]) for name in order]
-        self.turns = counts.pop("group") * prod(counts.values())  # type: ignore[type-var, arg-type]
+        self.turns = counts.pop("group") * prod(counts.values())
 
     @property
     def buffers(self) -> dict[str, int]:
@@ -130,7 +130,7 @@ class Slice:
         return Rows(base, channels.length * pitch * widening, pitch * widening)
 
     def _half(self, role: Role, version: Expr, words: int) -> Expr:
-        odd = version % self.cadence.copies(role)
+        odd: Expr = version % self.cadence.copies(role)
         if early(role) in self.early:
             return Var(early(role)) + odd * (Var(role) - Var(early(role)))
         return Var(role) + odd * words
