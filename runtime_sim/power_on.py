@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grammars.bundle.manifest import Manifest
 from grammars.languages.isa import DMA_QUEUE_DEPTH
 from grammars.languages.master import Config
 from grammars.languages.packets import config_words, packet_words
@@ -31,8 +30,7 @@ class Memory:
     sram: Array  # [core, address]
 
 
-def _control(manifest: Manifest, cycle_limit: int, arithmetic: bool) -> Record:
-    target = manifest.target
+def _control(target: Target, dram_words: int, cycle_limit: int, arithmetic: bool) -> Record:
     return new_record(
         state.CONTROL,
         p_ox=target.core.p_ox,
@@ -48,7 +46,7 @@ def _control(manifest: Manifest, cycle_limit: int, arithmetic: bool) -> Record:
         master_node=target.mesh.node(target.mesh.master),
         reads_in_flight=target.noc.reads_in_flight,
         dram_latency=target.dram_latency_cycles,
-        dram_words=manifest.dram_words,
+        dram_words=dram_words,
         cycle_limit=cycle_limit,
         arithmetic=arithmetic,
         next_wake=NEVER,
@@ -83,7 +81,8 @@ def _network(
 
 
 def power_on(
-    manifest: Manifest,
+    target: Target,
+    dram_words: int,
     configs: Sequence[Config],
     assembly: Assembly,
     cycle_limit: int,
@@ -91,7 +90,7 @@ def power_on(
     tracing: bool,
 ) -> tuple[Machine, Noc, Endpoints]:
     """Without `memory`, the machine keeps time and counts events but moves no words."""
-    target, positions = manifest.target, manifest.target.core_positions
+    positions = target.core_positions
     count, sram_words = len(positions), target.core.sram_words
     cores = np.zeros(count, state.CORE)
     cores["index"] = np.arange(count)
@@ -113,14 +112,14 @@ def power_on(
     blocks = sram_words // READ_BLOCK + 1
     no_words = np.zeros((0, 0), np.int16)
     machine = Machine(
-        control=_control(manifest, cycle_limit, memory is not None),
+        control=_control(target, dram_words, cycle_limit, memory is not None),
         cores=cores,
         dram_ports=dram_ports,
         code=assembly.code,
         registers=registers,
         transfers=np.zeros((count, DMA_QUEUE_DEPTH), state.TRANSFER),
         sram=memory.sram if memory else no_words,
-        dram=memory.dram.reshape(len(dram_ports), manifest.dram_words) if memory else no_words,
+        dram=memory.dram.reshape(len(dram_ports), dram_words) if memory else no_words,
         accumulators=np.zeros((computing, target.core.p_of, lanes), np.int32),
         lines=np.zeros((computing, sram_words + lanes + LANES), np.int16),
         mailboxes=np.zeros((sharing, sharing), state.MAILBOX),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from grammars.bundle.folder import Contents
 from grammars.bundle.manifest import MAX_CYCLE_LIMIT, MeshStep
 from grammars.languages.master import Config, Configs
+from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
 from runtime_sim.assembler import Assembly, assemble
 from runtime_sim.faults import explain
@@ -31,6 +32,11 @@ def configs_of(contents: Contents, step: MeshStep) -> Sequence[Config]:
     )
 
 
+def prepare() -> None:
+    """Have the simulator's machine code ready. Another thread can call this ahead of a run."""
+    run(*power_on(Target(), 0, (), assemble(()), 0, None, False))
+
+
 def run_step(
     contents: Contents,
     step: MeshStep,
@@ -46,7 +52,9 @@ def run_step(
     programs = {config.program: contents.programs[config.program] for config in configs}
     assembly = assemble(programs.items(), sum_nests)
     limit = min(max_cycles or step.cycle_limit, MAX_CYCLE_LIMIT)
-    machine, noc, ends = power_on(manifest, configs, assembly, limit, memory, bool(on_events))
+    machine, noc, ends = power_on(
+        manifest.target, manifest.dram_words, configs, assembly, limit, memory, bool(on_events)
+    )
     control, over = machine.control, False
     while not over:
         keep_going()

@@ -7,10 +7,11 @@ import pytest
 
 import cnnc
 from grammars.bundle.folder import read_bundle
+from grammars.tooling.jit import store
 from runtime_sim import timing
 from runtime_sim.inference import read_image
 from runtime_sim.power_on import Memory
-from runtime_sim.step import run_step
+from runtime_sim.step import prepare, run_step
 from runtime_sim.twins import Twins
 from tests.support.models import MODELS, Net
 from tests.support.programs import DRAM_WORDS, contents_of, run_programs
@@ -145,3 +146,10 @@ def test_a_nest_on_vector_lanes_saturates_as_one_product_at_a_time_does(lanes, s
 
     assert memory.sram[0, : 6 * lanes].view("<i4").tolist() == sums.ravel().tolist()
     assert run.saturations == saturations > 0
+
+
+def test_after_preparing_a_run_loads_no_other_machine_code(monkeypatch):
+    prepare()
+    monkeypatch.setattr(store, "machine_code", None)
+
+    assert run_programs("fill sram=0, words=1, value=3")[1].sram[0, 0] == 3

@@ -1,10 +1,11 @@
 """The process that compiles a kernel: Numba translates it, and LLVM optimises it as a whole."""
 
 import gc
+import os
 import pickle
 import sys
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from itertools import count
 from typing import Any
@@ -13,7 +14,9 @@ import llvmlite.binding as llvm  # type: ignore[import-untyped]
 import numba
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen
+from numba.core import cgutils, codegen, typed_passes, untyped_passes
+from numba.core.compiler import CompilerBase
+from numba.core.compiler_machinery import PassManager
 from numba.extending import intrinsic, lower_builtin, type_callable
 
 from grammars.tooling import jit
@@ -21,10 +24,35 @@ from grammars.tooling.jit import tables
 from grammars.tooling.jit.calling import ENTRY_NAME, Layout, host_machine
 from grammars.tooling.jit.primitives import LANES, lowest_bit, multiply_add
 
-# Kernels never allocate, so they can do without reference counts, which would dominate them.
+# Kernels are plain loops and calls, and need none of Numba's other passes.
+_PASSES = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.IRProcessing,
+    untyped_passes.ReconstructSSA,
+    typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis,
+    typed_passes.InlineOverloads,
+    typed_passes.IRLegalization,
+    typed_passes.AnnotateTypes,
+    typed_passes.NativeLowering,
+    typed_passes.NoPythonBackend,
+)
+
+
+class _Pipeline(CompilerBase):  # type: ignore[misc]
+    def define_pipelines(self) -> list[Any]:
+        manager = PassManager("kernel")
+        for step in _PASSES:
+            manager.add_pass(step)
+        manager.finalize()
+        return [manager]
+
+
 _translate = partial(
     numba.njit,
-    _nrt=False,
+    pipeline_class=_Pipeline,
+    _nrt=False,  # kernels never allocate, and reference counts would dominate them
     error_model="numpy",
     no_cpython_wrapper=True,
     no_cfunc_wrapper=True,
@@ -78,19 +106,22 @@ def _register_primitives() -> None:
     lower_builtin(multiply_add, types.VarArg(types.Any))(_emit_multiply_add)
 
 
-def _only_translate() -> None:
-    """Numba would optimise and assemble every function with all that it calls, to no purpose."""
+def _collect_modules() -> list[Any]:
+    """Take each function's LLVM module from Numba, which would assemble every one by itself."""
+    modules: list[Any] = []
+    codegen.JITCodeLibrary.add_ir_module = lambda _, module: modules.append(module)
+    codegen.JITCodeLibrary.finalize = lambda library: setattr(library, "_finalized", True)
+    codegen.JITCPUCodegen.set_env = lambda *_: None
+    return modules
 
-    def skip(*_: object) -> None:
-        return None
 
-    def finish(library: Any) -> None:
-        library._finalized = True
-
-    codegen.JITCodeLibrary._optimize_functions = skip
-    codegen.JITCodeLibrary._optimize_final_module = skip
-    codegen.JITCodeLibrary._finalize_final_module = finish
-    codegen.JITCPUCodegen.set_env = skip
+def _remember_signatures() -> None:
+    """Numba would try every one of its definitions of `+` or `[]` anew for each use."""
+    resolve = types.Function.get_call_type
+    once = cache(lambda callee, context, args: resolve(callee, context, args, {}))
+    types.Function.get_call_type = lambda callee, context, args, named: (
+        resolve(callee, context, args, named) if named else once(callee, context, tuple(args))
+    )
 
 
 def _type_of(layout: Any) -> Any:
@@ -116,8 +147,8 @@ def _read(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
     return next(words)
 
 
-def _entry_of(function: Any, layout: Layout) -> tuple[str, str]:
-    """LLVM's text of a function that calls the kernel, and its name."""
+def _entry_of(function: Any, layout: Layout) -> str:
+    """Translate a function that calls the kernel. Returns its name."""
     kinds, row = _type_of(layout), types.CPointer(types.int64)
 
     def emit(context: Any, builder: Any, _signature: Any, values: Any) -> Any:
@@ -127,12 +158,14 @@ def _entry_of(function: Any, layout: Layout) -> tuple[str, str]:
     unpack = intrinsic(lambda _, words: (kinds(row), emit))
     entry = _translate(lambda words: 1 if function(*unpack(words)) else 0)
     entry.compile((row,))
-    return entry.inspect_llvm((row,)), entry.overloads[row,].fndesc.mangled_name
+    return str(entry.overloads[row,].fndesc.mangled_name)
 
 
-def _assemble(text: str, entry: str) -> bytes:
-    module, machine = llvm.parse_assembly(text), host_machine()
-    module.data_layout = str(machine.target_data)
+def _assemble(parts: list[Any], entry: str) -> bytes:
+    machine = host_machine()
+    module, *others = (llvm.parse_assembly(str(part)) for part in parts)
+    for other in others:
+        module.link_in(other)
     for value in (*module.functions, *module.global_variables):
         if not value.is_declaration and value.name != entry:
             value.linkage = "internal"
@@ -151,11 +184,13 @@ def main() -> None:
     """Reads a kernel's module, name and layout, and writes its machine code."""
     gc.disable()
     output, sys.stdout = sys.stdout.buffer, sys.stderr
-    _only_translate()
+    modules = _collect_modules()
+    _remember_signatures()
     tables.register()
     _register_primitives()
     jit.translators.append(_translate)
     module, name, layout = pickle.load(sys.stdin.buffer)
     function = _translate(getattr(import_module(module), name).__wrapped__)
-    output.write(_assemble(*_entry_of(function, layout)))
+    output.write(_assemble(modules, _entry_of(function, layout)))
     output.flush()
+    os._exit(0)  # taking Numba's objects apart would take a noticeable time
