@@ -1,10 +1,14 @@
 """DRAM ports, latency and reads in flight, against cycles counted by hand."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
 import cnnc
-from tests.support.programs import run_programs
+from runtime_sim import timing
+from runtime_sim.trace import Trace
+from tests.support.programs import contents_of, run_programs
 
 SAME_CLOCK = {"core.clock_mhz": 1000}
 TWO_PORTS = {"dram.positions": [[1, 0], [3, 0]]}  # on mesh5x1, core 0 stands between them
@@ -100,3 +104,19 @@ def test_answers_stuck_behind_writes_for_each_others_ports_do_not_deadlock():
 def test_a_port_that_the_target_lacks_is_a_fault(port):
     with pytest.raises(cnnc.SimulationError, match=f"no DRAM port {port}: dram.ports is 1"):
         run_programs(read(1, port))
+
+
+def test_a_trace_has_a_track_for_each_port():
+    contents = contents_of([read(1) + read(2, port=1, sram=200)], "mesh5x1", TWO_PORTS)
+    steps = contents.manifest.mesh_steps
+    trace = Trace(steps)
+
+    performance = timing.simulate(contents, steps, trace=trace)
+
+    events = trace.to_json(performance, contents.manifest.target)["traceEvents"]
+    tracks = {event["tid"]: event["args"]["name"] for event in events if event["ph"] == "M"}
+    assert Counter((tracks[e["tid"]], e["name"]) for e in events if e["name"][0] == "D") == {
+        ("DRAM 0 (1, 0)", "DRAM read"): 1,
+        ("DRAM 1 (3, 0)", "DRAM read"): 2,
+        ("core 0 DMA", "DMA in"): 2,
+    }
