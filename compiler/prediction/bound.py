@@ -1,14 +1,21 @@
 """The words that must cross the DRAM ports: for a step as it is mapped, and for the network."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from math import ceil, prod
+
+import numpy as np
 
 from compiler.ir.layers import Layer, Network, View
 from compiler.ir.operator import IFMAP, OFMAP, Role
 from compiler.ir.plans import Task
+from compiler.ir.sizes import Span
+from compiler.network_passes.fuse import fusable_chains
 from grammars.bundle.manifest import Unavoidable
 from grammars.bundle.walks import Walk
 from grammars.target.machine import Target
+from grammars.tooling.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,25 @@ def lower_bound(task: Task, target: Target) -> Bound:
     )
 
 
+def _covered(spans: Span, size: int) -> Array:
+    """The entries of an axis that lie in any of some spans of one length."""
+    entries = np.add.outer(np.ravel(spans.start), np.arange(spans.length))
+    return np.unique(entries[(entries >= 0) & (entries < size)])
+
+
+def _unread_macs(chain: Sequence[Layer]) -> int:
+    """Those of rows and columns that a later stride skips, which a fused step may leave out."""
+    _, _, height, width = chain[-1].operator.geometry.output
+    rows, columns, unread = np.arange(height), np.arange(width), 0
+    for later, layer in pairwise(reversed(chain)):
+        whole, output = later.operator.whole, layer.operator.geometry.output
+        out = whole.out._replace(rows=Span(rows, 1), columns=Span(columns, 1))
+        needed = later.operator.needs(whole._replace(out=out))
+        rows, columns = _covered(needed.rows, output.height), _covered(needed.columns, output.width)
+        unread += layer.macs - layer.macs * len(rows) * len(columns) // output.pixels
+    return unread
+
+
 def unavoidable_words(network: Network) -> Unavoidable:
     """What the host gives the mesh, and takes from it, counts as inputs and outputs."""
     uses = [
@@ -80,4 +106,5 @@ def unavoidable_words(network: Network) -> Unavoidable:
         ),
         inputs=sum(min(given[name], most_read[name]) for name in given),
         outputs=sum(max(taken[name] - given[name], 0) for name in given),
+        unread_macs=sum(map(_unread_macs, fusable_chains(network)[1])),
     )

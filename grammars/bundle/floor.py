@@ -33,4 +33,4 @@ def dram_cycles(loads: float, stores: float, target: Target) -> float:
 
 def floor_of(macs: int, words: Unavoidable, target: Target) -> Floor:
     moving = dram_cycles(words.weights + words.inputs, words.outputs, target)
-    return Floor(ceil(macs / target.mac_units), ceil(moving))
+    return Floor(ceil(max(macs - words.unread_macs, 0) / target.mac_units), ceil(moving))

@@ -120,6 +120,7 @@ class Unavoidable(Schema):
     weights: Count = 0
     inputs: Count = 0
     outputs: Count = 0
+    unread_macs: int = Field(0, ge=0)  # those of the model's MACs whose results nothing reads
 
 
 class Manifest(Schema):

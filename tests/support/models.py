@@ -129,7 +129,7 @@ def check(model, feed, target="mesh3x2", *, reference=None, tolerance=0.01, **op
     with tempfile.TemporaryDirectory() as folder:
         bundle = cnnc.compile(model, target, folder, calibration=feed, **options)
         verified, outputs = cnnc.verify(bundle), cnnc.run(bundle, feed)
-    assert verified.failures == ()
+    assert verified.failures == (), verified.failures
     for predicted, measured in zip(
         verified.predicted.layers, verified.measured.layers, strict=True
     ):

@@ -9,6 +9,7 @@ from tests.support.blocks.views import reshape_to
 from tests.support.models import (
     Net,
     between_layers,
+    check,
     checked,
     errors,
     kinds,
@@ -50,10 +51,10 @@ def test_a_mask_does_not_take_the_scores_bits_even_before_a_reshape(hidden, shap
 
 
 def test_a_mask_that_is_fed_at_run_time_is_added_in_float():
-    net = Net(x=(1, 4, 6, 10), keep=(10,))
+    net = Net(x=(1, 4, 6, 10), keep=(8,))
     mask = net.add("Mul", net.add("Sub", f32(1), "keep"), f32(-1e9))
     net.conv(net.add("Softmax", net.add("Add", net.conv("x", 4, 4), mask)), 4, 4)
-    feed = net.feed() | {"keep": f32([1] * 7 + [0] * 3)}
+    feed = net.feed() | {"keep": f32([1] * 5 + [0] * 3)}
 
     assert check(net.model(), feed, tolerance=0.002).measured.total.host_trips == 1
 

@@ -56,3 +56,12 @@ def test_a_transposed_convolution_multiplies_no_inserted_zeros(kernel, stride):
 
     assert layer.macs == 8 * 8 * filters.size
     assert layer.energy.mac == pytest.approx(6.42 * layer.macs)
+
+
+def test_the_floor_leaves_out_macs_whose_results_a_later_stride_skips():
+    net = Net(x=(1, 8, 12, 16))
+    net.conv(net.conv("x", 8, 8, pads=[1] * 4), 8, 8, (1, 1), strides=[3, 1])
+
+    total = check(net.model(), net.feed(), "mesh3x1", overrides={"core.p_ox": 4}).measured.total
+
+    assert total.floor_cycles == 4 * 16 * 8 * 8 * (9 + 1) // (4 * 8)
