@@ -52,7 +52,9 @@ def load_ahead(b: Builder, ahead: Choice, cores: int, part: Part, core: Core) ->
         sizes = zip(*((*each.channels, *each.columns) for each in regions), strict=True)
         fields = zip(("plane", "planes", "left", "words"), sizes, strict=True)
         plane, planes, left, words = (b.param(f"{name}_{field}", each) for field, each in fields)
-        move = Move(True, name, channels=Span(plane, planes), columns=Span(left, words))
+        image = b.param(f"{name}_image", [each.image for each in regions])
+        channels, columns = Span(plane, planes), Span(left, words)
+        move = Move(True, name, image=image, channels=channels, columns=columns)
         buffer = Rows(Var(next_role(early(role))), 0, full[role].columns.length)
         with b.scope():
             move_part(b, move, buffer, ONE, part)
