@@ -4,7 +4,6 @@ import json
 import re
 
 import numpy as np
-import onnx
 import pytest
 
 import cnnc
@@ -14,6 +13,7 @@ from compiler.frontend import normalise
 from compiler.network_passes import quantise
 from compiler.operators import rescale
 from tests.support.models import Net, one_conv, public_case
+from tests.support.weightless import save_without_weights
 
 f32 = np.float32
 
@@ -190,16 +190,6 @@ def test_the_public_chain_of_int8_layers_passes_and_gives_its_cause(tmp_path):
     assert "the file rounds its activations" in result.notes[0]
 
 
-def without_weights(net):
-    model = net.model()
-    for tensor in model.graph.initializer:
-        if tensor.dims and tensor.data_type == onnx.TensorProto.FLOAT:
-            tensor.ClearField("raw_data")
-            tensor.data_location = onnx.TensorProto.EXTERNAL
-            tensor.external_data.add(key="location", value="absent.bin")
-    return model
-
-
 @pytest.fixture
 def weightless(tmp_path):
     net = Net(x=(2, 4, 6, 6))
@@ -210,7 +200,7 @@ def weightless(tmp_path):
     y = net.add("Flatten", net.add("MaxPool", y, kernel_shape=[3, 3], strides=[3, 3]))
     y = net.add("LayerNormalization", y, net.random(108), net.random(108))
     net.add("MatMul", y, net.add("Transpose", net.random(5, 108)))
-    (tmp_path / "m.onnx").write_bytes(without_weights(net).SerializeToString())
+    save_without_weights(net.model(), tmp_path / "m.onnx")
     return cnnc.compile(tmp_path / "m.onnx", "mesh2x2", tmp_path / "bundle").path
 
 
