@@ -1,5 +1,6 @@
 """The `cnnc` command. Heavy libraries load only in the commands that need them."""
 
+import os
 import sys
 
 from cnnc.shadowing import check_not_shadowed
@@ -8,6 +9,7 @@ _BAD_USAGE = 2
 
 
 def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin; we have our own
     try:
         check_not_shadowed()
     except ImportError as error:

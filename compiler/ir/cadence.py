@@ -8,7 +8,7 @@ from math import prod
 
 from compiler.ir.operator import IFMAP, OFMAP, Role
 from compiler.ir.plans import Grid, Tile
-from compiler.ir.sizes import Region, Size, ceil_div, larger, pick
+from compiler.ir.sizes import Region, Size, ceil_div, larger, pick, smaller
 from compiler.ir.work import Work, prefix
 from grammars.target.machine import Core
 
@@ -104,10 +104,13 @@ class Cadence:
 
     def pitch(self, key: Key) -> Size:
         """The words of a buffer for one row of one channel."""
-        if isinstance(key, str):
+        first = key == IFMAP if isinstance(key, str) else self.owner(key) == 0
+        if not (self.wrapped and first):
             return self.regions[key].columns.length
-        first = self.owner(key) == 0
-        return self.regions[IFMAP if self.wrapped and first else key].columns.length
+        # The padding after one row is also that before the next.
+        axis, columns = self.work.stages[0].geometry.columns, self.regions[IFMAP].columns.length
+        shared = smaller(axis.pad, larger(columns - axis.pad - axis.size, 0))
+        return larger(columns - shared, self.regions[0].columns.length)
 
     def widening(self, stage: int) -> Size:
         """Words for each value in a stage's buffer: two for wide partial sums."""

@@ -66,7 +66,7 @@ class PipelinePlan:
     tile: Tile
     slices: Grid  # how many along each axis
     inputs_stay: bool = False  # while the filters pass; otherwise the filters stay
-    forward: tuple[Role, ...] = ()  # read from DRAM once, then from core to core
+    forward: tuple[Role, ...] = ()  # read from its home once, then from core to core
 
     @property
     def cores(self) -> int:

@@ -1,4 +1,4 @@
-"""Lets one core read shared data from DRAM, and the others fetch it down a binary tree.
+"""Lets one core read shared data from its home, and the others fetch it down a binary tree.
 
 A core's copy lies at the same address as its parent's. It signals its children when the data has
 landed, and its parent when it is done with the parent's copy. Signals queue behind the loads in
@@ -38,7 +38,7 @@ def sharing_tree(work: Work, plan: PipelinePlan, group: Role, core: Core) -> dic
 
 def _from_parent(block: Block, parent: Expr) -> Block:
     def rule(statement: Statement) -> Block | None:
-        if not (isinstance(statement, Instruction) and statement.name == "dma_load"):
+        if not (isinstance(statement, Instruction) and statement.name in ("dma_load", "dma_get")):
             return None
         same = {name: statement.operands[name] for name in ("sram", "words", "runs", "sram_stride")}
         there = {"core": parent, "remote": same["sram"], "remote_stride": same["sram_stride"]}

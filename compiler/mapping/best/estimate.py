@@ -87,17 +87,20 @@ class Estimator:
         word_pj = self._pj["sram_loads"] + self._pj["sram_stores"]
         return _Ledger(copying=cycles / self.cores, energy_pj=word_pj * flow.words)
 
-    def _routers(self, operand: Operand, home: Spread | None, forwarded: bool) -> Size:
-        """On a packet's way. Cores with close numbers are close, and rows vary slowest."""
-        flows, parts = self.flows, self.flows.parts
+    def _routers(self, operand: Operand, home: Spread | None, share: Size) -> Size:
+        """On a packet's way, if only a share comes from the tensor's home and the rest is forwarded.
+
+        Cores with close numbers are close in the mesh, and rows vary slowest among the slices.
+        """
+        flows, parts, routers = self.flows, self.flows.parts, self.dram_routers
         if home:
             bands = flows.strips if self.work.layout == Layout.FLAT else parts.rows
             apart = (home.cores / bands + home.cores - self.cores) / 3 + 0.5
-        elif forwarded:
-            apart = 2 * (parts.out_channels if operand.own_role == FILTERS else 1)
-        else:
-            return self.dram_routers
-        return np.minimum(apart + 1, self.peer_routers)
+            routers = np.minimum(apart + 1, self.peer_routers)
+        if isinstance(share, int):
+            return routers
+        apart = 2 * (parts.out_channels if operand.own_role == FILTERS else 1)
+        return share * routers + (1 - share) * np.minimum(apart + 1, self.peer_routers)
 
     def _sent(self, operand: Operand, home: Spread | None, forwarded: bool) -> _Ledger:
         flow, target, noc = self.flows.by_role[operand.role], self.target, self.target.noc
@@ -107,36 +110,34 @@ class Estimator:
         packets = transfers * np.ceil(flow.words / transfers / packet_words(noc))
         flits = flow.words / noc.flit_words + packets * OVERHEAD_FLITS
         port = flits * target.dmani_flit_cycles + packets * noc.header_cycles
-        own, routers = port / self.cores, self._routers(operand, home, forwarded)
         share = 1 / self.flows.sharers(operand.own_role) if forwarded else 1
+        own, routers = port / self.cores, self._routers(operand, home, share)
         if loads:
             round_trip = 2 * routers * (noc.header_cycles + 1) + REQUEST_FLITS - noc.header_cycles
             round_trip = round_trip + target.dram_latency_cycles * (not home)
             own = np.maximum((own + packets * round_trip / self.cores) / noc.reads_in_flight, own)
         pj = self._pj["flit_hops"] * routers * flits + self._pj["sram_stores"] * flow.words
         ledger = _Ledger(dmani=own, flit_hops=routers * flits, exposed_dmani=own * flow.exposed)
+        if forwarded:
+            levels = np.floor(np.log2(1 / share)) + 0.5
+            lag = levels * 1.5 * own * flow.exposed
+            ledger = ledger._replace(peer_ports=2 * port / self.cores, lag=lag)
         if home:
             # Cores that differ only in their channels turn to the same few owners together.
             in_a_tile = np.maximum(flow.pixels / home.pixels, 1.5)
             owners = np.minimum(in_a_tile * self.flows.bands * self.flows.strips, home.runs)
-            return ledger._replace(
-                peer_ports=port / owners, energy_pj=pj + self._pj["sram_loads"] * flow.words
-            )
-        if forwarded:
-            levels = np.floor(np.log2(1 / share)) + 0.5
-            ledger = ledger._replace(
-                peer_ports=2 * port / self.cores, lag=levels * 1.5 * own * flow.exposed
-            )
-            pj = pj + self._pj["sram_loads"] * flow.words * (1 - share)
+            serving = ledger.peer_ports + share * port / owners
+            pj = pj + self._pj["sram_loads"] * flow.words
+            return ledger._replace(peer_ports=serving, energy_pj=pj)
         words = share * flow.words
+        pj = pj + self._pj["sram_loads"] * (flow.words - words)
         share = share / (target.dram.ports if operand.is_weights or operand.stripes.pixels else 1)
-        busy = share * (
-            flits * target.dram_flit_cycles + packets * noc.header_cycles / target.dram_flit_cycles
-        )
+        on_bus = flits * target.dram_flit_cycles
+        busy = share * (on_bus + packets * noc.header_cycles / target.dram_flit_cycles)
         return ledger._replace(
             read_port=busy if loads else 0,
             write_port=share * packets * (REQUEST_FLITS + noc.header_cycles) if loads else busy,
-            bus=share * flits * target.dram_flit_cycles,
+            bus=share * on_bus,
             exposed_bus=busy * flow.exposed,
             dram_words=words,
             energy_pj=pj + self._pj["dram_loads" if loads else "dram_stores"] * words,
@@ -147,7 +148,8 @@ class Estimator:
         whole = self._ledger(operand, None, forwarded, False)
         rest = 1 - self.flows.by_role[operand.role].exposed
         on_port = {name: getattr(whole, name) * rest for name in ("read_port", "write_port", "bus")}
-        ledger = whole._replace(**on_port, exposed_bus=0, ahead=whole.exposed_bus)
+        ahead = larger(whole.exposed_bus * self.port_crowding, whole.exposed_dmani)
+        ledger = whole._replace(**on_port, exposed_bus=0, ahead=ahead)
         return ledger if forwarded else ledger._replace(dmani=whole.dmani * rest, exposed_dmani=0)
 
     def _ledger(self, operand: Operand, home: Home, forwarded: bool, preloaded: bool) -> _Ledger:

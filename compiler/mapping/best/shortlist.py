@@ -183,14 +183,10 @@ class Shortlister:
     def _forwards(self, work: Work, homes: Homes) -> Iterator[tuple[Role, ...]]:
         def possible(group: Role) -> bool:
             operands = work.forwarded(group)
-            in_dram = all(
-                each.has_unit_columns and each.role not in dict(homes) for each in operands
-            )
-            return (
-                bool(operands)
-                and in_dram
-                and (group == FILTERS or "channel" not in work.varies_with[IFMAP])
-            )
+            sent = (not isinstance(dict(homes).get(each.role), Local) for each in operands)
+            in_runs = (each.has_unit_columns for each in operands)
+            shared = group == FILTERS or "channel" not in work.varies_with[IFMAP]
+            return bool(operands) and all(sent) and all(in_runs) and shared
 
         for roles in _FORWARDS if self.target.noc.peer_access else _FORWARDS[:1]:
             pinned = self.pin.forward is None or set(self.pin.forward) == set(roles)

@@ -45,6 +45,4 @@ def move_part(
             skip = b.let("skip", maximum(low - line * channels, 0))
             count = b.let("count", minimum(high - line * channels, channels) - skip)
         some = replace(whole, row=whole.row + line * row_step, channels=Span(first + skip, count))
-        b.add(
-            replace(some, sram=buffer.at(line, skip), sram_stride=buffer.channel_stride)
-        )
+        b.add(replace(some, sram=buffer.at(line, skip), sram_stride=buffer.channel_stride))
