@@ -9,6 +9,7 @@ from typing import NamedTuple
 from backends.mapping_file import LayerMapping, MappingFile
 from cnnc.causes import Cause, Split, StepSplit, split_of
 from cnnc.figures import brief, over_floor
+from grammars.bundle.floor import floor_of
 from grammars.bundle.manifest import Manifest
 from grammars.bundle.results import LayerResult, Performance, Total
 from grammars.tooling import units
@@ -125,8 +126,9 @@ class Summary:
 
     @property
     def floor_reason(self) -> str:
-        total = self.performance.total
-        if (total.floor_cycles or 0) <= -(-total.macs // self.manifest.target.mac_units):
+        manifest = self.manifest
+        floor = floor_of(self.performance.total.macs, manifest.unavoidable, manifest.target)
+        if floor.mac_cycles >= floor.dram_cycles:
             return "every MAC unit busy"
         return "the weights, inputs and outputs crossing the DRAM ports once"
 

@@ -108,7 +108,8 @@ def test_the_splits_add_up_and_the_simulator_counts_what_was_predicted(tmp_path,
     spills = any(layer.dram_words_by.partial_sums for layer in measured.layers)
     assert spills == ("strategy" in options)
     required = sum(step.traffic.required for step in split(bundle.path, measured).steps)
-    assert required == sum(vars(read_manifest(bundle.path).unavoidable).values())
+    words = read_manifest(bundle.path).unavoidable
+    assert required == words.weights + words.inputs + words.outputs
 
 
 def test_the_monitors_of_a_step_cover_all_parts_of_the_batch(tmp_path):
