@@ -6,6 +6,7 @@ from typing import Any
 
 from grammars.bundle.results import Total
 from grammars.target.area import area_of
+from grammars.target.file import changed_settings
 from grammars.target.machine import Target
 from grammars.tooling import units
 
@@ -21,6 +22,11 @@ def area_text(target: Target) -> str:
         f"{units.area(area.total)}: SRAM {area.sram:.2f}, MAC arrays {area.mac:.2f}, "
         f"routers {area.routers:.2f}, DRAM interfaces {area.dram:.2f}"
     )
+
+
+def hardware_settings(target: Target) -> list[str]:
+    """What differs from the preset, but for the cores' numbering, which the compiler sets."""
+    return [each for each in changed_settings(target) if not each.startswith("mesh.numbering=")]
 
 
 def over_floor(total: Total) -> float | None:

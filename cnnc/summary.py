@@ -36,8 +36,8 @@ _STORIES = {
     Cause.WAITING: "Cores wait for transfers and for each other, with the DRAM not fully used",
 }
 _IMBALANCE_STORIES = {  # by whether MACs set the floor
-    True: "Steps with few MACs must still load their weights or inputs, while the MAC units rest",
-    False: "Steps with few weights must still do their MACs, while the DRAM has time to spare",
+    True: "In steps with few MACs for each word, the MAC units rest while weights or inputs load",
+    False: "In steps with many MACs for each weight, the DRAM rests while the cores compute",
 }
 
 

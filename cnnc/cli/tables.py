@@ -10,12 +10,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from cnnc.figures import area_text, brief
+from cnnc.figures import area_text, brief, hardware_settings
 from cnnc.summary import Cells, Summary, listed, plural
 from cnnc.verification.result import Verification
 from grammars.bundle.manifest import Manifest
 from grammars.errors import printable
-from grammars.target.file import changed_settings
 from grammars.tooling import units
 
 WIDTH = 100
@@ -67,7 +66,7 @@ def _show_opening(title: str, summary: Summary) -> None:
         f"{title}: {manifest.model} on {target.name} ({plural(target.mesh.cores, 'core')})"
         + (f", strategy {mapping.strategy}" if mapping else "")
     )
-    if settings := changed_settings(target):
+    if settings := hardware_settings(target):
         say(f"With {', '.join(settings)}")
     say(f"Area {area_text(target)}", "", summary.headline)
     if summary.incomplete:

@@ -12,7 +12,6 @@ from cnnc.report.detail import details
 from cnnc.report.subject import study
 from grammars.errors import printable
 from grammars.target.area import area_of
-from grammars.target.file import changed_settings
 from grammars.tooling import units
 
 
@@ -43,7 +42,7 @@ def write_report(
         "over_floor": figures.over_floor,
         "area_text": figures.area_text,
         "area": lambda target: area_of(target).total,
-        "changed_settings": changed_settings,
+        "hardware_settings": figures.hardware_settings,
     }
     page = environment.get_template("report.html.j2").render(
         runs=runs,

@@ -45,9 +45,12 @@ class _Jobs:
         inputs = read_model(self.home / name).graph.input if given else ()
         return {value.name: given[value.name] for value in inputs if value.name in given}
 
+    def _path(self, name: str) -> str:
+        """As seen from the current folder."""
+        return name if Path(name).is_absolute() else os.path.relpath(self.home / name)
+
     def _target(self, point: Point) -> str:
-        file = self.home / point.target
-        return os.path.relpath(file) if file.is_file() else point.target
+        return self._path(point.target) if (self.home / point.target).is_file() else point.target
 
     def job(self, point: Point) -> Job | CnncError:
         try:
@@ -63,7 +66,7 @@ class _Jobs:
         fields = dict(point.fields) | {f"energy.{name}": price for name, price in prices.items()}
         shapes = self.spec.input_shapes
         return compile_command(
-            os.path.relpath(self.home / point.model),
+            self._path(point.model),
             self._target(point),
             assignments(fields),
             strategy=point.strategy,
