@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from cnnc.figures import brief
 from cnnc.plotting import BLUE, GREY, ORANGE, figure, plain_log_ticks, save_png, short
 from cnnc.sweep.results import Result, Results
 
@@ -72,7 +73,7 @@ def _layers(axes: Any, results: Results, model: str) -> None:
             markersize=4,
             label=_label(results, result),
         )
-    axes.set_xticks(range(len(names)), map(short, names), rotation=90, fontsize=7)
+    axes.set_xticks(range(len(names)), map(short, map(brief, names)), rotation=90, fontsize=7)
     axes.set(ylabel="time (ms)", ylim=(0, None))
 
 
