@@ -42,6 +42,7 @@ class _Ledger(NamedTuple):
     lag: Size = 0
     exposed_bus: Size = 0
     exposed_dmani: Size = 0
+    exposed_hops: Size = 0
     dram_words: Size = 0
     energy_pj: Size = 0
     ahead: Size = 0  # of the DRAM, in the step before
@@ -117,11 +118,16 @@ class Estimator:
             round_trip = round_trip + target.dram_latency_cycles * (not home)
             own = np.maximum((own + packets * round_trip / self.cores) / noc.reads_in_flight, own)
         pj = self._pj["flit_hops"] * routers * flits + self._pj["sram_stores"] * flow.words
-        ledger = _Ledger(dmani=own, flit_hops=routers * flits, exposed_dmani=own * flow.exposed)
+        hops = routers * flits
+        ledger = _Ledger(dmani=own, flit_hops=hops)
+        ledger = ledger._replace(exposed_dmani=own * flow.exposed, exposed_hops=hops * flow.exposed)
         if forwarded:
             levels = np.floor(np.log2(1 / share)) + 0.5
             lag = levels * 1.5 * own * flow.exposed
-            ledger = ledger._replace(peer_ports=2 * port / self.cores, lag=lag)
+            # Each turn, a core signals its parent and a child, and waits for the same from them.
+            signals = 2 * (OVERHEAD_FLITS + routers * noc.header_cycles) * self.flows.cadence.turns
+            signals = signals * (flow.exposed < 1)
+            ledger = ledger._replace(peer_ports=2 * port / self.cores, lag=lag, dmani=own + signals)
         if home:
             # Cores that differ only in their channels turn to the same few owners together.
             in_a_tile = np.maximum(flow.pixels / home.pixels, 1.5)
@@ -150,7 +156,10 @@ class Estimator:
         on_port = {name: getattr(whole, name) * rest for name in ("read_port", "write_port", "bus")}
         ahead = larger(whole.exposed_bus * self.port_crowding, whole.exposed_dmani)
         ledger = whole._replace(**on_port, exposed_bus=0, ahead=ahead)
-        return ledger if forwarded else ledger._replace(dmani=whole.dmani * rest, exposed_dmani=0)
+        if forwarded:
+            return ledger
+        later = {"dmani": whole.dmani * rest, "flit_hops": whole.flit_hops * rest}
+        return ledger._replace(**later, exposed_dmani=0, exposed_hops=0)
 
     def _ledger(self, operand: Operand, home: Home, forwarded: bool, preloaded: bool) -> _Ledger:
         key = (operand.role, home, forwarded, preloaded)
@@ -189,7 +198,9 @@ class Estimator:
         computing = _total((cycles, ledger.copying)) * ratio
         last_turn = computing * last_share
         dram = larger(larger(ledger.read_port, ledger.write_port), ledger.bus) * self.port_crowding
-        limits = (computing + larger(ledger.exposed_bus, ledger.exposed_dmani), dram + last_turn)
+        exposed = larger(ledger.exposed_dmani, ledger.exposed_hops / self.usable_links)
+        exposed = larger(exposed, ledger.exposed_bus)
+        limits = (computing + exposed, dram - ledger.exposed_bus + exposed + last_turn)
         in_mesh = larger(ledger.dmani, ledger.peer_ports)
         in_mesh = larger(in_mesh, ledger.flit_hops / self.usable_links) + last_turn
         at_the_ends = np.maximum(*limits)
