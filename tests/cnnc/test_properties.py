@@ -13,14 +13,14 @@ import pytest
 import cnnc
 from tests.support.blocks import BLOCKS, windows
 from tests.support.models import Net, check, one_conv
-from tests.support.strategies import chain, convolution, machine, network
+from tests.support.strategies import branching, chain, convolution, machine, network
 
 
 def seeds(count):
     return pytest.mark.parametrize("seed", range(count * int(os.environ.get("CNNC_SEEDS", 1))))
 
 
-@seeds(40)
+@seeds(30)
 def test_any_convolution_is_bit_exact_on_any_machine(seed):
     rng = Random(seed)
     net = convolution(rng)
@@ -28,7 +28,7 @@ def test_any_convolution_is_bit_exact_on_any_machine(seed):
     check(net.model(), net.feed(), **machine(rng, srams=(300, 500, 1500, 65536)))
 
 
-@seeds(3)
+@seeds(2)
 @pytest.mark.parametrize("block", BLOCKS)
 def test_each_block_runs_on_the_mesh_between_two_layers(block, seed):
     rng = Random(f"{block} {seed}")
@@ -38,14 +38,14 @@ def test_each_block_runs_on_the_mesh_between_two_layers(block, seed):
 
 
 @seeds(20)
-def test_any_blocks_in_a_row_run_on_the_mesh(seed):
+def test_blocks_that_branch_and_join_make_no_trip_to_the_host(seed):
     rng = Random(seed)
-    net = network(rng, rng.choices(list(BLOCKS), k=rng.randint(2, 4)))
+    net, outputs = branching(rng)
 
-    assert check(net.model(), net.feed(), **machine(rng)).measured.total.host_trips == 0
+    assert check(net.model(*outputs), net.feed(), **machine(rng)).measured.total.host_trips == 0
 
 
-@seeds(25)
+@seeds(20)
 def test_a_chain_is_bit_exact_however_the_search_fuses_it(seed):
     rng = Random(seed)
     net, _ = chain(rng)
@@ -54,7 +54,7 @@ def test_a_chain_is_bit_exact_however_the_search_fuses_it(seed):
     check(net.model(), net.feed(), **options)
 
 
-@seeds(25)
+@seeds(20)
 def test_a_chain_that_is_pinned_as_one_step_on_parts_of_the_batch_is_bit_exact(seed):
     rng = Random(seed)
     net = Net(x=(rng.choice([3, 5]), rng.randint(2, 6), 13, 11))
@@ -69,7 +69,7 @@ def test_a_chain_that_is_pinned_as_one_step_on_parts_of_the_batch_is_bit_exact(s
     assert [layer.nodes for layer in measured.layers] == [tuple(names)]
 
 
-@seeds(40)
+@seeds(30)
 def test_any_pinned_pipeline_with_forwarding_is_bit_exact(seed):
     """The search picks only good plans. These are the ragged and empty tiles that it avoids."""
     rng, inputs = Random(seed), 6

@@ -80,6 +80,33 @@ def network(rng, blocks):
     return _head(rng, net, x)
 
 
+def _joined(rng, net, x, earlier):
+    """With an earlier tensor, if their shapes allow it."""
+    (batch, _, *image), other = net.shape(x), net.shape(earlier)
+    if net.shape(x) == other and rng.random() < 0.5:
+        return net.add(rng.choice(["Add", "Mul"]), *rng.sample([x, earlier], 2))
+    if (batch, *image) == (other[0], *other[2:]):
+        return net.add("Concat", *rng.sample([x, earlier], 2), axis=1)
+    return x
+
+
+def branching(rng):
+    """Blocks that branch and join, and may end in no layer. Returns the outputs' names too."""
+    net, x = _stem(rng)
+    tensors, outputs = [x], []
+    for block in rng.choices(list(BLOCKS.values()), k=rng.randint(2, 4)):
+        if rng.random() < 0.2:
+            outputs.append(x)
+            x = rng.choice(tensors)
+        if prod(net.shape(x)) < _LARGEST_TENSOR:
+            tensors.append(x := block(rng, net, x))
+        if rng.random() < 0.3:
+            x = _joined(rng, net, x, rng.choice(tensors))
+    if rng.random() < 0.7:
+        x = _head(rng, net, x).nodes[-1].output[0]
+    return net, list(dict.fromkeys([*outputs, x]))
+
+
 def chain(rng):
     """Layers that each feed only the next, and so can be one step. Returns their names too."""
     net, x = _stem(rng)
