@@ -265,6 +265,9 @@ class Work:
             possible = first.traits.sums_channels and self.anchor == 0
         else:
             possible = layout != Layout.WRAPPED or self._can_wrap
+        # A planar tensor may be cut between cores or ports, so its rows must stay runs of pixels.
+        pairs = zip(self.operands, operands, strict=True)
+        possible &= all(new.is_planar for old, new in pairs if old.is_planar and old.pixels > 1)
         laid = tuple(filter(None, stages))
         return Work(laid, operands, layout, rows) if possible and len(laid) == len(stages) else None
 

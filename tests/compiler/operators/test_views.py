@@ -107,3 +107,14 @@ def test_an_index_outside_its_axis_is_refused_by_the_nodes_name():
 
     with pytest.raises(InputError, match=r"'pick'.*outside the 8 entries"):
         lowered(net)
+
+
+@pytest.mark.parametrize("overrides", [{"dram.ports": 2}, {"noc.peer_access": True}])
+@pytest.mark.parametrize("axes", [[3], [2, 3]])
+def test_one_column_or_pixel_is_read_from_a_tensor_that_is_cut_into_rows(axes, overrides):
+    net = Net(x=(2, 12, 17, 8))
+    y = net.add("Slice", net.conv("x", 12, 12, (1, 1)), *np.array([[6, 7, a] for a in axes]).T)
+    net.conv(y, 12, 40, (1, 1))
+
+    checked(net, "conv0", "conv2", overrides=overrides)
+    checked(net, overrides=overrides)
