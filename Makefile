@@ -9,7 +9,7 @@ demo: $(READY)
 	$(BIN)/cnnc models/tinynet.onnx --target mesh5x5 --simulate --verify
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -152,8 +152,7 @@ def _by_pixels(
             tuple(digit._replace(stride=digit.stride // operand.pixels * size) for digit in walk)
             for walk in (image, channel)
         )
-    whole = operand.rows_fit(size)
-    move = move if whole and len(channel) <= 1 else replace(move, chain=0)
+    whole, move = operand.rows_fit(size), replace(move, chain=0)
     start = b.let("row_pixel", operand.offset + _offset(row, move.row))
     pixels = Span(start + move.columns.start, move.columns.length)
     with (

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import cnnc
@@ -121,7 +122,7 @@ def test_a_users_file_with_a_bundles_name_is_never_overwritten(tmp_path, name):
 
 def test_a_full_disk_leaves_the_earlier_bundle_whole(tinynet, monkeypatch):
     def fill_the_disk(*_):
-        yield b"some"
+        yield np.zeros(4, np.int16)
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     before = snapshot(tinynet)

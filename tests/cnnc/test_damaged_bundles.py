@@ -109,8 +109,8 @@ DAMAGE = {
     "lacks programs/0000_conv1.asip": lambda b: (b / "programs/0000_conv1.asip").unlink(),
     "has no manifest.json": lambda b: (b / "manifest.json").unlink(),
     "dram.bin is truncated": lambda b: (b / "dram.bin").write_bytes(b"1234"),
-    "format version 2, newer": lambda b: edit(
-        b / "manifest.json", '"format_version": 1', '"format_version": 2'
+    "format version 3, newer": lambda b: edit(
+        b / "manifest.json", '"format_version": 2', '"format_version": 3'
     ),
     "not valid JSON": lambda b: (b / "manifest.json").write_text("{"),
     "'../dram.bin' leads outside": lambda b: edit(

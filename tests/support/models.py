@@ -13,6 +13,7 @@ from onnx import helper, numpy_helper
 import cnnc
 from compiler.frontend.normalise import normalise
 from compiler.ir.layers import Host
+from compiler.ir.work import Work
 from compiler.network_passes.lower import lower
 
 ROOT = Path(__file__).parents[2]
@@ -153,6 +154,12 @@ def checked(net, *outputs, **options):
 def lowered(net, *outputs):
     """The network of layers, before any is fused or mapped."""
     return lower(normalise(net.model(*outputs), None, {}), conv_only=False)
+
+
+def conv_work(shape, outputs, **attributes):
+    """The work of a step that is one convolution."""
+    network = lowered(one_conv(shape, outputs, **attributes))
+    return Work.of(network.layers, network)
 
 
 def between_layers(build, shape=(2, 8, 6, 10), opset=19):

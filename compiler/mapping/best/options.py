@@ -84,8 +84,11 @@ class Options:
         self.listers: dict[Unit, Shortlister] = {}
         self._shared: dict[tuple[Work, Pin], Shortlister | MappingError] = {}
         self._follows = {layer: follows_the_batch(layer, network) for layer in network.layers}
+        self._on_given_cores: set[Layer] = set()
         for piece, fixed in (each for chain in chains for each in pieces(chain, pins)):
             self._offer_piece(piece, fixed)
+            if pins.get(piece[0].name, FREE).cores:
+                self._on_given_cores.update(piece)
         self.homes = self._homes()
         self._positions = {layer: at for at, layer in enumerate(network.layers)}
         self._lives: dict[str, tuple[int, int]] = {}
@@ -264,8 +267,9 @@ class Options:
         first = unit[0][0]
         wanted = self.pins[first.name].prefetch if first.name in self.pins else None
         has_weights = any(each.is_weights for each in self.listers[unit].work.operands)
-        if has_weights and first != self.network.layers[0]:
-            return wanted
+        if has_weights and (at := self._positions[first]):
+            # Loading ahead may wake more cores than a pin gave the step before.
+            return bool(wanted) if self.network.layers[at - 1] in self._on_given_cores else wanted
         if wanted:
             raise refusal(first.name, "only a step with weights, after another step, can prefetch")
         return False

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, product
 from math import floor, inf
 
 from compiler.ir.layers import Layer, Network
@@ -126,6 +126,9 @@ class _Search:
                 best = min(best, priced.offer.cost.at(prices))
                 if never_rests:
                     break
+            if winner.offer.choice.preloaded and winner.span[0].name not in self.options.pins:
+                unaided = replace(winner, query=winner.query._replace(felt=None))
+                offers += [each.offer for each in self.options.shortlist(unaided, 1)]
             return offers
 
         distinct = {winner.offer: winner for winner in winners}
@@ -194,21 +197,23 @@ def _choose(
     target = search.target
     cycles = inf if goal.max_seconds is None else floor(goal.max_seconds / target.seconds(1) + 1e-6)
     budget = Cost(max(cycles, 1), goal.max_energy_pj or inf, inf)
-    attempts = [(pool, goal.objective, budget)]
-    if goal.has_budget:
-        exact = [option for option in pool if not option.offer.choice.preloaded]
-        attempts += [
-            (exact, goal.objective, budget),
-            (exact, Objective.MIN_ENERGY, budget._replace(energy_pj=inf)),
-        ]
-        attempts += [
-            (each, aim, NO_BUDGET)
-            for each in (pool, exact)
-            for aim in (Objective.MIN_COMP, Objective.MIN_ENERGY)
-        ]
-    solved = [tasks for each in attempts if (tasks := search.solve(*each))]
-    solved = solved or [search.linked([option.task for option in winners])]
-    found = [(search.cost_of(tasks), tasks) for tasks in solved]
+    exact = [option for option in pool if not option.offer.choice.preloaded]
+
+    def solved(
+        *attempts: tuple[Sequence[Option], Objective, Cost],
+    ) -> list[tuple[Cost, list[Task]]]:
+        found = (search.solve(*each) for each in attempts)
+        return [(search.cost_of(tasks), tasks) for tasks in found if tasks]
+
+    ends = (Objective.MIN_COMP, Objective.MIN_ENERGY)
+    aims = product((pool, exact), ends) if goal.has_budget else [(pool, goal.objective)]
+    fitting = search.linked([option.task for option in winners])
+    found = solved(*((*aim, NO_BUDGET) for aim in aims)) or [(search.cost_of(fitting), fitting)]
+    if goal.has_budget and _within(
+        Cost(*map(min, zip(*(cost for cost, _ in found), strict=True))), budget
+    ):
+        thriftiest = (exact, Objective.MIN_ENERGY, budget._replace(energy_pj=inf))
+        found += solved((pool, goal.objective, budget), (exact, goal.objective, budget), thriftiest)
     if allowed := [each for each in found if _within(each[0], budget)]:
         prices = _PRICES.get(goal.objective)
         return min(

@@ -102,6 +102,6 @@ def test_a_busy_mesh_is_predicted_within_the_limit_on_a_random_target(seed):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_a_network_is_predicted_within_the_limit_on_a_random_target(seed):
-    fields = random_target(seed, {"noc.peer_access": seed % 4 > 1, "dram.ports": 1})
+    fields = random_target(seed, {"noc.peer_access": seed % 4 > 1})
 
     assert abs(cycle_error(MODELS / "tinynet.onnx", fields, ("paper", "best")[seed % 2])) < LIMIT

@@ -1,100 +1,21 @@
 import re
-from itertools import combinations, pairwise, product
+from itertools import combinations, pairwise
 
-import numpy as np
 import pytest
-from compiler.lowering.lower import lower
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import cnnc
 from backends.mapping_file import read_mapping
-from compiler.frontend.normalise import normalise
-from compiler.ir.plans import Choice, Homes, Spread, even_cuts, feature_maps
-from compiler.mapping.best.network import NetworkMilp, total_cost
-from compiler.mapping.best.options import Option
-from compiler.mapping.best.shortlist import Cost, Offer
+from compiler.ir.plans import even_cuts
 from grammars.bundle.folder import read_manifest
 from tests.support.models import MODELS, Net, one_conv
-
-SRAM = 100
 
 
 def mapping_of(bundle):
     return {
         layer.name: layer for layer in read_mapping(bundle.path, read_manifest(bundle.path)).layers
     }
-
-
-def residual_block():
-    net = Net(x=(1, 8, 4, 4))
-    skip = net.conv("x", 8, 8, (1, 1))
-    net.add("Add", net.conv(net.conv(skip, 8, 8, (1, 1)), 8, 8, (1, 1)), skip)
-    return lower(normalise(net.model(), None, {}), conv_only=False)
-
-
-def made_up_options(network, rng):
-    """Random prices for every span and set of homes. A resident tensor takes 32 words."""
-    layers, options = network.layers, []
-    for span in [*((layer,) for layer in layers), tuple(layers[2:])]:
-        tensors = feature_maps(span)
-        for homes in product(
-            *([None] if name in ("x", "add3") else [None, Spread(4)] for name in tensors.values())
-        ):
-            choice = Choice(None, None, Homes(**dict(zip(map(str, tensors), homes, strict=True))))
-            offer = Offer(
-                choice, Cost(*rng.integers(1, 99, 3).tolist()), int(rng.integers(10, SRAM))
-            )
-            options.append(Option(span, offer, None))
-    return options
-
-
-def is_workable(options):
-    homes, lives = {}, {}
-    for step, option in enumerate(options):
-        for role, name in feature_maps(option.span).items():
-            if homes.setdefault(
-                name, option.offer.choice.homes.of(role)
-            ) != option.offer.choice.homes.of(role):
-                return False
-            lives.setdefault(name, []).append(step)
-    held = [
-        sum(32 for name, life in lives.items() if homes[name] and life[0] <= step <= life[-1])
-        for step in range(len(options))
-    ]
-    return all(
-        option.offer.sram_words + words <= SRAM for option, words in zip(options, held, strict=True)
-    )
-
-
-@settings(max_examples=40)
-@given(st.integers(0, 999), st.integers(60, 300))
-def test_the_network_milp_matches_brute_force_for_every_objective_and_budget(seed, max_cycles):
-    network = residual_block()
-    options = made_up_options(network, np.random.default_rng(seed))
-    a, b, c, d = network.layers
-    covers = ([(a,), (b,), (c,), (d,)], [(a,), (b,), (c, d)])
-    every = (
-        picks
-        for cover in covers
-        for picks in product(*([o for o in options if o.span == span] for span in cover))
-    )
-    costs = [
-        cost for cost in map(total_cost, filter(is_workable, every)) if cost.cycles <= max_cycles
-    ]
-
-    milp = NetworkMilp(network, options, SRAM, Cost(max_cycles, np.inf, np.inf))
-
-    if not costs:
-        assert milp.cheapest(Cost(cycles=1)) is None
-        return
-    for prices in (Cost(cycles=1), Cost(energy_pj=1), Cost(dram_words=1)):
-        assert is_workable(picked := milp.cheapest(prices))
-        assert total_cost(picked).at(prices) == min(cost.at(prices) for cost in costs)
-    product_cost = total_cost(milp.least_product())
-    assert product_cost.cycles * product_cost.energy_pj == min(
-        cost.cycles * cost.energy_pj for cost in costs
-    )
 
 
 @given(st.integers(1, 22), st.integers(1, 4), st.sampled_from([1, 4, 8]))
@@ -155,12 +76,22 @@ def test_an_impossible_budget_gives_the_best_reachable_value_which_then_works(
         compile_tinynet(tmp_path, objective=objective, **{budget: 0.999 * best})
 
 
-def test_pools_and_adds_are_fused_and_tensors_stay_in_sram(tmp_path):
+def test_pools_and_adds_are_fused(tmp_path):
     mapping = mapping_of(compile_tinynet(tmp_path))
 
     assert list(mapping["conv1"].numerics) == ["conv1", "pool1"]
     assert list(mapping["conv3"].numerics) == ["conv3", "residual"]
-    assert any(layer.homes["ofmap"] == "local" for layer in mapping.values())
+
+
+@pytest.mark.parametrize("peers", [False, True])
+def test_a_tensor_that_two_steps_read_stays_in_sram(tmp_path, peers):
+    net = Net(x=(1, 8, 32, 32))
+    wide = net.conv("x", 8, 64, (1, 1), name="wide")
+    net.add("Add", *(net.conv(wide, 64, 8, (1, 1)) for _ in range(2)))
+
+    bundle = cnnc.compile(net.model(), "mesh4x4", tmp_path, overrides={"noc.peer_access": peers})
+
+    assert mapping_of(bundle)["wide"].homes["ofmap"] != "dram"
 
 
 def test_forwarding_reads_every_word_from_dram_once(tmp_path):

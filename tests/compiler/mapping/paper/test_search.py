@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import cnnc
 from backends.mapping_file import read_mapping
-from compiler.ir.layers import Axis, Geometry, Kind
 from compiler.ir.plans import Tile
 from compiler.mapping.goal import Objective
 from compiler.mapping.paper import equations as cost
@@ -17,7 +16,7 @@ from compiler.mapping.paper import search as paper
 from compiler.mapping.pins import FREE
 from grammars.bundle.folder import read_manifest
 from grammars.target.file import load_target
-from tests.support.models import MODELS
+from tests.support.models import MODELS, conv_work
 from tests.support.strategies import convolutions
 
 P_OX, P_OF, BW_SRAM, BW_DRAM = 4, 2, 8, 8
@@ -26,9 +25,9 @@ P_OX, P_OF, BW_SRAM, BW_DRAM = 4, 2, 8, 8
 @st.composite
 def layers(draw):
     kernel, stride = draw(st.sampled_from([(1, 1), (3, 1), (3, 2), (5, 4)]))
-    out = draw(st.integers(1, 13))
-    axis = Axis((out - 1) * stride + kernel, out, kernel, stride)
-    return Geometry(Kind.CONV, 1, 1, draw(st.integers(1, 9)), draw(st.integers(1, 11)), axis, axis)
+    size = (draw(st.integers(1, 13)) - 1) * stride + kernel
+    shape, outputs = (1, draw(st.integers(2, 9)), size, size), draw(st.integers(1, 11))
+    return conv_work(shape, outputs, kernel=(kernel, kernel), strides=[stride] * 2)
 
 
 def small_target(name, sram_words):
@@ -37,11 +36,16 @@ def small_target(name, sram_words):
 
 def equations(layer, n_of, n_ox, t_of, t_if, t_ox):
     """C_total, N_dram, N_sram_alloc and C_tot_wo_dram."""
-    k, s, n_if, n_oy = layer.rows.kernel, layer.rows.stride, layer.in_channels, layer.rows.out
+    k, s, n_if, n_oy = (
+        layer.geometry.rows.kernel,
+        layer.geometry.rows.stride,
+        layer.geometry.in_channels,
+        layer.geometry.rows.out,
+    )
     s_of, s_if, s_ox = ceil(n_of / t_of), ceil(n_if / t_if), ceil(n_ox / t_ox)
     n_ix = sum((min(t_ox, n_ox - x) - 1) * s + k for x in range(0, n_ox, t_ox))
     initial = n_of * k * k * n_if + n_of + s_of * n_ix * k * n_if + (s_if - 1) * n_ox * n_of
-    parallel = s_if * n_ox * n_oy * n_of + s_of * n_ix * (layer.rows.size - k) * n_if
+    parallel = s_if * n_ox * n_oy * n_of + s_of * n_ix * (layer.geometry.rows.size - k) * n_if
     parallel += (s_if - 1) * n_ox * (n_oy - 1) * n_of
     block = (ceil((s + 1) / 2) - 1 + k) * t_if * k + 2 * P_OX * P_OF / BW_SRAM
     compute = block * ceil(t_ox / P_OX) * ceil(t_of / P_OF) * n_oy * s_ox * s_if * s_of
@@ -57,8 +61,11 @@ def best_tile(layer, size, objective, target):
 @settings(max_examples=60)
 @given(layers(), st.integers(80, 600), st.sampled_from([Objective.MIN_COMP, Objective.MIN_DRAM]))
 def test_the_tiling_milp_matches_brute_force_over_every_tile(layer, sram_words, objective):
-    size, which = (layer.out_channels, layer.columns.out), int(objective == Objective.MIN_DRAM)
-    every = product(*(range(1, n + 1) for n in (size[0], layer.in_channels, size[1])))
+    size, which = (
+        (layer.geometry.out_channels, layer.geometry.columns.out),
+        int(objective == Objective.MIN_DRAM),
+    )
+    every = product(*(range(1, n + 1) for n in (size[0], layer.geometry.in_channels, size[1])))
     costs = [equations(layer, *size, *tile) for tile in every]
 
     tile = best_tile(layer, size, objective, small_target("mesh3x1", sram_words))
@@ -69,14 +76,22 @@ def test_the_tiling_milp_matches_brute_force_over_every_tile(layer, sram_words, 
 
 
 def many_core_cost(layer, depth, width, tile, cores, target):
-    slices = list(product(range(0, layer.out_channels, depth), range(0, layer.columns.out, width)))
+    slices = list(
+        product(
+            range(0, layer.geometry.out_channels, depth),
+            range(0, layer.geometry.columns.out, width),
+        )
+    )
     busiest = flits = 0
     for core in range(cores):
         stitched = {}
         for channel, x in slices[core * len(slices) // cores : (core + 1) * len(slices) // cores]:
-            stitched[channel] = stitched.get(channel, 0) + min(width, layer.columns.out - x)
+            stitched[channel] = stitched.get(channel, 0) + min(
+                width, layer.geometry.columns.out - x
+            )
         boxes = [
-            (min(depth, layer.out_channels - channel), wide) for channel, wide in stitched.items()
+            (min(depth, layer.geometry.out_channels - channel), wide)
+            for channel, wide in stitched.items()
         ]
         sizes = (tile.out_channels, tile.in_channels, tile.out_width)
         busiest = max(busiest, sum(equations(layer, *box, *sizes)[3] for box in boxes))
@@ -88,8 +103,8 @@ def many_core_cost(layer, depth, width, tile, cores, target):
 @given(layers(), st.integers(100, 600))
 def test_the_slicing_milp_matches_brute_force_over_every_slice_and_wave(layer, sram_words):
     target = small_target("mesh3x3", sram_words)
-    depths = range(P_OF, layer.out_channels + 1, P_OF) or [layer.out_channels]
-    widths = range(P_OX, layer.columns.out + 1, P_OX) or [layer.columns.out]
+    depths = range(P_OF, layer.geometry.out_channels + 1, P_OF) or [layer.geometry.out_channels]
+    widths = range(P_OX, layer.geometry.columns.out + 1, P_OX) or [layer.geometry.columns.out]
     tiles = {
         size: best_tile(layer, size, Objective.MIN_COMP, target) for size in product(depths, widths)
     }
@@ -142,8 +157,7 @@ def test_the_costs_flit_count_is_the_simulators(
 
 
 def test_vgg_1_2_computes_for_the_cycles_counted_by_hand():
-    axis = Axis(224, 224, 3, pad=1)
-    layer = Geometry(Kind.CONV, 1, 1, 64, 64, axis, axis)
+    layer = conv_work((1, 64, 224, 224), 64, pads=[1] * 4)
 
     assert cost.compute_cycles(
         layer, 64, 224, Tile(64, 64, 1, 32), load_target("mesh3x1")

@@ -2,11 +2,13 @@
 
 from textwrap import dedent
 
-from compiler.ir.layers import Axis, Geometry, Kind
+from compiler.ir.layers import Stripes
 from compiler.ir.nest import Compute, Move, Nest, Rows
-from compiler.ir.plans import Homes, Spread
-from compiler.ir.work import Role, Work
-from compiler.nest_passes.address import address
+from compiler.ir.operator import FILTERS, IFMAP
+from compiler.ir.plans import Spread, Tile
+from compiler.ir.printing import nest_text
+from compiler.ir.sizes import Span
+from compiler.nest_passes.address import Place, address
 from compiler.nest_passes.allocate import allocate
 from compiler.nest_passes.pad import pad_from_dram, pad_on_core
 from compiler.nest_passes.prune import prune
@@ -14,12 +16,17 @@ from compiler.nest_passes.vectorise import vectorise
 from grammars.languages.expr import Var
 from grammars.languages.program_parser import parse_program
 from grammars.target.machine import Core
+from tests.support.models import conv_work
 
-AXIS = Axis(size=8, out=8, kernel=3, pad=1)
-CONV = Geometry(Kind.CONV, 1, 1, 4, 8, AXIS, AXIS)
+CONV = conv_work((1, 4, 8, 8), 8, pads=[1] * 4)
 PADDED_ROW = Nest(
-    Work(CONV), (Move(True, Role.IFMAP, Var("ifmap"), 10, channels=4, row=3, words=10),)
+    CONV, (Move(True, IFMAP, Var("ifmap"), 10, 0, Span(0, 4), row=2, columns=Span(-1, 10)),)
 )
+
+
+def addressed(nest, home=None, ports=1, **changes):
+    place = Place(CONV.by_role[IFMAP]._replace(**changes), home)
+    return nest_text(prune(address(nest, {IFMAP: place}, ports)))
 
 
 def text(block):
@@ -27,8 +34,8 @@ def text(block):
 
 
 def test_the_core_fills_the_margins_and_loads_the_rest():
-    assert str(PADDED_ROW) == "load ifmap[0, 0 +: 4, 3, 0 +: 10] to ifmap"
-    assert str(pad_on_core(PADDED_ROW)) == text("""
+    assert nest_text(PADDED_ROW) == "load ifmap[0, 0 +: 4, 2, -1 +: 10] to ifmap"
+    assert nest_text(pad_on_core(PADDED_ROW)) == text("""
         fill sram=ifmap, words=1, runs=4, sram_stride=10
         fill sram=ifmap + 9, words=1, runs=4, sram_stride=10
         load ifmap[0, 0 +: 4, 2, 0 +: 8] to ifmap + 1
@@ -36,33 +43,32 @@ def test_the_core_fills_the_margins_and_loads_the_rest():
 
 
 def test_the_paper_loads_its_margins_from_dram():
-    assert str(address(pad_from_dram(PADDED_ROW), Homes(), Core())) == (
+    assert addressed(pad_from_dram(PADDED_ROW)) == (
         "dma_load sram=ifmap, dram=ifmap_at + 16, words=8, runs=4, "
         "sram_stride=10, dram_stride=64, before=1, after=1"
     )
 
 
 def test_a_row_of_a_spread_tensor_comes_from_the_core_that_owns_it():
-    assert str(address(pad_on_core(PADDED_ROW), Homes(ifmap=Spread(16)), Core())).endswith(
+    assert addressed(pad_on_core(PADDED_ROW), Spread(16, runs=4, cores=4)).endswith(
         "dma_get core=1, sram=ifmap + 1, remote=ifmap_at, words=8, runs=4, "
         "sram_stride=10, remote_stride=16"
     )
 
 
-def test_a_row_of_output_becomes_the_register_block_of_algorithm_2():
-    buffers = Rows(Var("ifmap"), 40, 10), Rows(Var("ofmap"), 64, 8)
-    row = Compute(
-        CONV,
-        *buffers,
-        8,
-        1,
-        8,
-        filters=Rows(Var("filters"), 0, 36),
-        biases=Var("biases"),
-        in_channels=4,
+def test_a_row_of_a_striped_tensor_comes_from_its_port():
+    assert addressed(pad_on_core(PADDED_ROW), ports=3, stripes=Stripes(pixels=8)).endswith(
+        "dma_load sram=ifmap + 1, dram=ifmap_at + 16, words=8, runs=4, "
+        "sram_stride=10, dram_stride=64, port=2"
     )
 
-    assert str(vectorise(Nest(Work(CONV), (row,)), Core())) == text("""
+
+def test_a_row_of_output_becomes_the_register_block_of_algorithm_2():
+    buffers = Rows(Var("ifmap"), 40, 10), Rows(Var("ofmap"), 64, 8)
+    operands = {FILTERS: Rows(Var("filters"), 0, 36), "biases": Rows(Var("biases"), 0, 1)}
+    row = Compute(CONV.stages[0], Tile(8, 4, 1, 8).patch, *buffers, operands)
+
+    assert nest_text(vectorise(Nest(CONV, (row,)), Core())) == text("""
         acc_load sram=biases, rows=8, lanes=8, row_stride=1, shift=bias_shift, lane_stride=0
         for ky in 0 .. 3 {
           let inputs = ifmap + ky * 40
@@ -80,6 +86,9 @@ def test_a_row_of_output_becomes_the_register_block_of_algorithm_2():
 
 def test_buffers_follow_each_other_and_unread_names_go():
     body = parse_program("param a, b\nlet unused = a\nlet end = b + 1\nwait pending=end", "p").body
-    nest = Nest(Work(CONV), body, buffers={"a": 30, "b": 5})
+    nest = Nest(CONV, body, buffers={"a": 30, "b": 5})
 
-    assert str(prune(allocate(nest, 100))) == "let b = 130\nlet end = b + 1\nwait pending=end"
+    assert (
+        nest_text(prune(allocate(nest, 100, {})))
+        == "let b = 130\nlet end = b + 1\nwait pending=end"
+    )
