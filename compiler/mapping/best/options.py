@@ -69,6 +69,7 @@ def _worthwhile(offers: Iterable[Offer], prices: Cost) -> list[Offer]:
             if each.choice.preloaded == offer.choice.preloaded
             else each.cost.at(prices) * (1 - _WORTH_PREFETCH)
             for each in kept
+            if each.ahead_cycles <= offer.ahead_cycles
             if each.sram_words <= offer.sram_words or each.choice.preloaded < offer.choice.preloaded
         )
         if offer.cost.at(prices) <= min(rivals, default=inf):

@@ -127,8 +127,9 @@ class _Search:
                 if never_rests:
                     break
             if winner.offer.choice.preloaded and winner.span[0].name not in self.options.pins:
-                unaided = replace(winner, query=winner.query._replace(felt=None))
-                offers += [each.offer for each in self.options.shortlist(unaided, 1)]
+                for felt in (None, 1):  # in case the step before has no time to spare
+                    rival = replace(winner, query=winner.query._replace(felt=felt))
+                    offers += [each.offer for each in self.options.shortlist(rival, 1)]
             return offers
 
         distinct = {winner.offer: winner for winner in winners}
