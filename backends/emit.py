@@ -80,7 +80,7 @@ class _Weights:
         tables = {"tensors": network.tensors, "exposed": network.exposed, "layers": records}
         stored = {*compiled.dram.tensors, *compiled.sram.tensors}
         tables["inner_bits"] = inner_bits(compiled.scales.plane_bits, stored)
-        yield layers_text(LayersFile(format_version=FORMAT_VERSION, **tables)).encode()  # type: ignore[arg-type]
+        yield layers_text(LayersFile(format_version=FORMAT_VERSION, **tables)).encode()
 
 
 def write_bundle(compiled: Compiled, model: str, folder: Path) -> None:

@@ -33,7 +33,7 @@ def _sram(compiled: Compiled, number: int, step: Step) -> dict[str, Range]:
     ranges = {name: (start, start + words) for name, (start, words) in step.buffers.items()}
     for at, choice in enumerate(filter(None, (step.run.choice, step.run.choice.ahead))):
         for name, words in early_words(choice, core).items():
-            start = sram.early[number + at][name]
+            start = sram.early[number + at * step.task.ahead_by][name]
             ranges[next_role(name) if at else name] = (start, start + words)
     kept = {
         f"tensor {name}": where

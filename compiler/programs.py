@@ -75,14 +75,15 @@ class Programs:
         in_threads(self.predict, {run.choice for run in on_mesh})
         nests: dict[tuple[Task, Choice], Nest] = {}
         steps = {}
-        for run, following in zip(on_mesh, [*on_mesh[1:], None], strict=True):
+        for position, run in enumerate(on_mesh):
             task, number = run.task, numbers[run.task]
             base, early = sram.buffers[number], dict(sram.early[number])
             params = address_params(run, network, dram, sram)
             params |= numeric_params((layer.name for layer in task.layers), scales.numerics)
-            if run.choice.ahead and following:
-                early |= {next_role(name): at for name, at in sram.early[number + 1].items()}
-                theirs = address_params(following, network, dram, sram)
+            if run.choice.ahead:
+                later = sram.early[number + task.ahead_by]
+                early |= {next_role(name): at for name, at in later.items()}
+                theirs = address_params(on_mesh[position + task.ahead_by], network, dram, sram)
                 params |= {next_role(name): address for name, address in theirs.items()}
             if (task, run.choice) not in nests:
                 nests[task, run.choice] = pipeline.finish(self._vectorised(run.choice), base, early)

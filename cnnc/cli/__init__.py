@@ -1,15 +1,18 @@
 """The `cnnc` command. Heavy libraries load only in the commands that need them."""
 
+import gc
 import os
 import sys
 
 from cnnc.shadowing import check_not_shadowed
 
 _BAD_USAGE = 2
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # a compile makes millions, and few cycles among them
 
 
 def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin; we have our own
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         check_not_shadowed()
     except ImportError as error:

@@ -3,7 +3,9 @@
 import json
 import sys
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,16 @@ from grammars.bundle.arrays import write_arrays
 from grammars.bundle.folder import read_manifest
 from grammars.bundle.results import Performance
 from grammars.errors import BundleError, InputError, printable
+
+
+def prepare_simulator() -> None:
+    """Beside the mapping, so that an empty JIT cache is filled on all CPUs."""
+
+    def quietly() -> None:
+        with suppress(Exception):  # the simulation meets the same error, and reports it
+            import_module("runtime_sim.step").prepare()
+
+    Thread(target=quietly, daemon=True).start()
 
 
 def scaling(mean: str | None, std: str | None) -> dict[str, Any]:

@@ -125,6 +125,8 @@ def compile_model(
     from cnnc.cli import actions
     from cnnc.inputs.settings import parse_settings, parse_shapes, parse_values
 
+    if simulate or verify:
+        actions.prepare_simulator()
     bundle = api.compile(
         model,
         target,

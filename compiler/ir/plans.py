@@ -189,6 +189,14 @@ def footprint(home: Home, extent: Extent) -> int:
     return aligned(extent.images * home.words(extent.planes)) if home else 0
 
 
+class Share(NamedTuple):
+    """The parts `begin .. end` of something that is cut into `of`."""
+
+    begin: int = 0
+    end: int = 1
+    of: int = 1
+
+
 @dataclass(frozen=True)
 class Choice:
     """Everything that decides a step's programs and its cost."""
@@ -197,8 +205,9 @@ class Choice:
     plan: Plan
     homes: Homes = ()
     preloaded: bool = False  # the cores find their first tile of weights in SRAM already
-    ahead: "Choice | None" = None  # the next step, whose first weights this one loads
-    spreads_ahead: bool = False  # a share of those in every turn, and not all in the last
+    ahead: "Choice | None" = None  # a later step, whose first weights this one loads
+    ahead_share: Share = Share()  # noqa: RUF009
+    spreads_ahead: bool = False  # some of those in every turn, and not all in the last
 
     def home(self, role: Role) -> Home:
         return dict(self.homes).get(role)
@@ -211,6 +220,7 @@ class Task:
     layers: tuple[Layer, ...]
     choice: Choice
     entries: int = 1  # of the batch, in each run
+    ahead_by: int = 1  # steps, to the one that it loads for
 
     @property
     def name(self) -> str:

@@ -94,7 +94,14 @@ class _Pipeline:
         if ahead := self.choice.ahead:
             spreads = self.choice.spreads_ahead
             with b.when(1 if spreads else equal(turn, turns - 1)):
-                load_ahead(b, ahead, self.cores, Part(turn, turns) if spreads else WHOLE, self.core)
+                load_ahead(
+                    b,
+                    ahead,
+                    self.choice.ahead_share,
+                    self.cores,
+                    Part(turn, turns) if spreads else WHOLE,
+                    self.core,
+                )
         with b.scope():
             compute_chain(b, self.slice, turn, counters)
 
@@ -121,5 +128,5 @@ def tile_pipelined(choice: Choice, core: Core) -> Nest:
         pipeline.build()
     if choice.ahead:
         with b.when(equal(working, 0)):
-            load_ahead(b, choice.ahead, cores, WHOLE, core)
+            load_ahead(b, choice.ahead, choice.ahead_share, cores, WHOLE, core)
     return Nest(choice.work, b.body, cores, b.per_core, pipeline.slice.buffers)

@@ -69,6 +69,7 @@ def _residents(
     found: dict[object, _Resident] = {}
     lives: dict[str, range] = {}
     hosts: dict[str, str] = {}
+    first_lender = list(range(-1, len(tasks)))
     for step, task in enumerate(tasks):
         maps = task.feature_maps
         if role := overwritten(task.layers, task.choice, network.last_readers):
@@ -81,8 +82,22 @@ def _residents(
                     held_words(task, role, network), range(lives[host].start, step + 1)
                 )
         for name, words in early_words(task.choice, core).items():
-            found[step, name] = _Resident(aligned(words), range(step - 1, step + 1))
+            found[step, name] = _Resident(aligned(words), range(first_lender[step], step + 1))
+        if task.choice.ahead:
+            later = step + task.ahead_by
+            first_lender[later] = min(first_lender[later], step)
     return dict(sorted(found.items(), key=lambda item: item[1].steps.start)), lives, hosts
+
+
+def free_words(
+    tasks: Sequence[Task], needs: Sequence[int], network: Network, core: Core
+) -> list[int]:
+    """During each task, beside its buffers and all that stays."""
+    free = [core.sram_words - words for words in needs]
+    for resident in _residents(tasks, network, core)[0].values():
+        for step in resident.steps:
+            free[step] -= resident.words
+    return free
 
 
 def _gaps(taken: Sequence[Range], size: int) -> Iterator[Range]:

@@ -89,7 +89,7 @@ class Estimator:
         return _Ledger(copying=cycles / self.cores, energy_pj=word_pj * flow.words)
 
     def _routers(self, operand: Operand, home: Spread | None, share: Size) -> Size:
-        """On a packet's way, if only a share comes from the tensor's home and the rest is forwarded.
+        """On a packet's way, if a share comes from the tensor's home and the rest is forwarded.
 
         Cores with close numbers are close in the mesh, and rows vary slowest among the slices.
         """

@@ -1,12 +1,13 @@
 """Where a feature map may live between two steps, other than in DRAM."""
 
-from itertools import pairwise
 from math import prod
+
+import numpy as np
 
 from compiler.ir.geometry import Extent
 from compiler.ir.operator import Role
-from compiler.ir.plans import Grid, Home, Local, Spread, boxes, cuts_of, footprint, patch_of
-from compiler.ir.sizes import Span, ceil_div
+from compiler.ir.plans import Grid, Home, Local, Spread, cuts_of, footprint
+from compiler.ir.sizes import Patch, Region, Span, ceil_div
 from compiler.ir.work import Work
 from grammars.target.machine import Target
 
@@ -32,18 +33,12 @@ def spread_home(extent: Extent, target: Target) -> Spread:
     return by_rows if is_small else finest
 
 
-def _clipped(span: Span, size: int) -> tuple[int, int]:
-    return max(span.start, 0), min(span.end, size)
-
-
-def _partition(runs: list[tuple[int, int]], size: int) -> tuple[int, ...] | None:
-    """The cuts, if the runs follow each other from the start of an axis to its end."""
-    cuts = (0, *(end for _, end in runs))
-    return (
-        cuts
-        if runs == list(pairwise(cuts)) and cuts[-1] == size and len(set(cuts)) == len(cuts)
-        else None
-    )
+def _partition(spans: Span, parts: int, size: int) -> tuple[int, ...] | None:
+    """The cuts, if the cores' spans follow each other from the start of an axis to its end."""
+    begins, ends = (np.clip(at + np.zeros(parts, int), 0, size) for at in (spans.start, spans.end))
+    cuts = (0, *ends.tolist())
+    in_turn = cuts[:-1] == tuple(begins.tolist()) and len(set(cuts)) == len(cuts)
+    return cuts if in_turn and cuts[-1] == size else None
 
 
 def local_homes(work: Work, slices: Grid, target: Target) -> dict[Role, Local]:
@@ -51,22 +46,21 @@ def local_homes(work: Work, slices: Grid, target: Target) -> dict[Role, Local]:
     cores = prod(slices)
     if cores not in (slices.out_channels, slices.rows) or (cores > 1 and work.geometry.groups > 1):
         return {}
-    touched = [
-        work.regions(work.patches(patch_of(work, box)))
-        for box in boxes(cuts_of(work, slices, target.core))
-    ]
+    cuts = (np.array(each) for each in cuts_of(work, slices, target.core)[2:])
+    everyones = Region(0, *(Span(each[:-1], np.diff(each)) for each in cuts))
+    regions = work.regions(work.patches(Patch(everyones, Span(0, work.geometry.in_channels))))
     homes = {}
     for operand in filter(lambda each: each.whole, work.operands):
         _, planes, height, width = operand.access.extent
         channels, pixels = (0, planes), (0, height * width)
-        regions = [each[operand.role] for each in touched]
+        touched = regions[operand.role]
         if cores == 1:
             homes[operand.role] = Local(channels, pixels)
         elif cores == slices.out_channels:
-            if cuts := _partition([_clipped(each.channels, planes) for each in regions], planes):
-                homes[operand.role] = Local(cuts, pixels)
+            if found := _partition(touched.channels, cores, planes):
+                homes[operand.role] = Local(found, pixels)
         elif work.is_regular:
             along, size, words = (2, height, width) if height > 1 else (3, width, 1)
-            if cuts := _partition([_clipped(each[along], size) for each in regions], size):
-                homes[operand.role] = Local(channels, tuple(cut * words for cut in cuts))
+            if found := _partition(touched[along], cores, size):
+                homes[operand.role] = Local(channels, tuple(cut * words for cut in found))
     return homes

@@ -13,10 +13,11 @@ from compiler.mapping.best.network import NO_BUDGET, NetworkMilp
 from compiler.mapping.best.options import Option, Options
 from compiler.mapping.best.shortlist import Offer
 from compiler.mapping.best.spans import Span
+from compiler.mapping.best.stock import stocked
 from compiler.mapping.budget import over_budget
 from compiler.mapping.goal import Goal, Objective
 from compiler.mapping.pins import Pins, refusal
-from compiler.nest_passes.tiling.ahead import first_weights
+from compiler.nest_passes.tiling.ahead import ahead_words
 from compiler.network_passes.place_sram import Fragmented, place_sram
 from compiler.network_passes.unfold import Run, shorter_part, unfold
 from compiler.prediction.predict import Prediction
@@ -64,8 +65,7 @@ class _Search:
         prediction = self.predict(choice)
         cost, idle = Cost.of(prediction.activity, target), 1 - prediction.dram_share
         idle *= 1 if prediction.compute_share >= _MOSTLY_BUSY else _IDLE_WHILE_WAITING
-        early = first_weights(choice, target.core).values() if choice.preloaded else ()
-        words = sum(region.words for regions in early for region in regions)
+        words = ahead_words(choice, target.core) if choice.preloaded else 0
         word_pj = WORD_BITS * (target.energy.dram_load_pj + target.energy.sram_store_pj)
         carried = Cost(0, words * word_pj, words)
         offer = replace(
@@ -172,7 +172,13 @@ class _Search:
             return milp.cheapest(prices) if prices else milp.least_product()
 
         picked = self._laid_out(pool, pick, budget)
-        return self.linked([option.task for option in picked]) if picked else None
+        if not picked:
+            return None
+        tasks = self.linked([option.task for option in picked])
+        if objective != Objective.MIN_COMP or budget != NO_BUDGET:
+            return tasks
+        rival = stocked(picked, tasks, self.network, self.options.pins, self.target, self.predict)
+        return min(tasks, rival or tasks, key=lambda each: self.cost_of(each).cycles)
 
     def cost_of(self, tasks: Sequence[Task]) -> Cost:
         runs = [

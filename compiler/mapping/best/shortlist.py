@@ -32,6 +32,7 @@ class Query(NamedTuple):
     sram_words: int
     # To be preloaded, the share of that load's time that the step before is expected to feel.
     felt: float | None = None
+    early_words: int | None = None  # the most that may be preloaded, on each core
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +90,8 @@ class _Estimates:
             useful = worth if self.useless is None else np.where(self.useless, np.inf, worth)
             self.worths[query.prices, query.felt] = useful
         worth, sram = self.worths[query.prices, query.felt], self.table.candidates.sram
+        if query.early_words is not None:
+            worth = np.where(self.table.early + _ALIGNING > query.early_words, np.inf, worth)
         if self.rows is not None:
             worth, sram = worth[self.rows], sram[self.rows]
         return np.where(sram > query.sram_words - _ALIGNING * self.preloaded, np.inf, worth)
@@ -226,8 +229,8 @@ class Shortlister:
     def narrow(self, probes: Sequence[tuple[Homes, Query]]) -> None:
         """Give full tables to the slicings that do best in some typical cases."""
         kept: dict[Work, set[int]] = {table.candidates.work: set() for table in self._rough}
-        for homes in dict.fromkeys(homes for homes, _ in probes):
-            estimates = list(self._estimates(self._rough, homes, False))
+        for homes in dict.fromkeys(homes for homes, _ in probes if not self._fixed_by(homes)):
+            estimates = list(self._estimates(self._rough, homes, probes[0][1].felt is not None))
             for query in (query for each, query in probes if each == homes):
                 by_slicing: dict[Work, Array] = {}
                 for each in estimates:

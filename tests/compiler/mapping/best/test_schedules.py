@@ -89,6 +89,28 @@ def test_prefetch_moves_words_into_the_step_before_and_saves_time(peers, ports):
     assert early.layers[1].cycles < late.layers[1].cycles
 
 
+@pytest.mark.parametrize("ports", [1, 2])
+@pytest.mark.parametrize("head", ["Conv", "Gemm"])
+def test_several_steps_that_compute_stock_the_sram_for_one_that_waits_for_weights(head, ports):
+    net, y = Net(x=(1, 16, 16, 16)), "x"
+    for _ in range(3):
+        y = net.conv(y, 16, 16, (7, 7), pads=[3] * 4)
+        net.add("Relu", y)  # a second reader, so that the layers are not fused
+    outputs = [node.output[0] for node in net.nodes if node.op_type == "Relu"]
+    if head == "Conv":
+        y = net.conv(y, 16, 112, (16, 16))
+    else:
+        y = net.add("Gemm", net.add("Flatten", y), net.random(112, 4096), transB=1)
+    overrides = PEERS | {"dram.ports": ports}
+
+    layers = check(
+        net.model(y, *outputs), net.feed(), "mesh3x3", overrides=overrides
+    ).measured.layers
+
+    own = 16 * 16 * 49
+    assert sum(layer.dram_words_by.weights > 2 * own for layer in layers if layer.macs > 1e6) >= 2
+
+
 @pytest.mark.parametrize("instruction", ["wait", "wait_signal"])
 def test_a_step_that_forwards_from_sram_needs_its_waits(tmp_path, instruction):
     net = inverted_residual(size=12)
