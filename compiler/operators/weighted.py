@@ -20,6 +20,7 @@ from grammars.tooling.arrays import Array, Arrays, distinct
 
 BIASES = "biases"
 SUM_HEADROOM = 4  # a sum on its way to the result may exceed its calibrated range by this much
+_PSUM_HEADROOM = 3  # less where it is rounded to a word, since that may happen many times
 _WORD_TO_ACCUMULATOR_BITS = 16
 _UNEVEN, _MOST_CHANNEL_BITS = 32, 24
 _WORDS_AT_A_TIME = 1 << 18  # so that they stay in the CPU's cache
@@ -31,7 +32,7 @@ def accumulator_bits(largest_sum: float) -> int:
 
 
 def psum_shift(sum_bits: int, largest_sum: float, psum_words: int) -> int:
-    return max(sum_bits - fraction_bits(SUM_HEADROOM * largest_sum), 0) * (psum_words == 1)
+    return max(sum_bits - fraction_bits(_PSUM_HEADROOM * largest_sum), 0) * (psum_words == 1)
 
 
 class Weights(NamedTuple):
