@@ -50,7 +50,8 @@ def _area(axes: Any, results: Results, model: str) -> None:
     for number, result in enumerate(stairs[: 2 * _MOST_LABELS], 1):
         label = f"{number}: {results.label(result)}"
         axes.scatter(*_by_area(result), color=BLUE, s=30, zorder=3, label=label)
-        axes.annotate(number, _by_area(result), (-5, -11), textcoords="offset points", ha="right")
+        side = (-5, -11) if number % 2 == 0 else (12, 5)  # neighbours may all but coincide
+        axes.annotate(number, _by_area(result), side, textcoords="offset points", ha="right")
     if limit := results.max_area_mm2:
         axes.axvline(limit, color=ORANGE, linestyle="--")
         if best := results.fastest_within_area[model]:
