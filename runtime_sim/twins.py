@@ -89,7 +89,7 @@ class Twins:
         timed = [name for name in program.params if name not in roles.timeless]
         settings = tuple((c.core, *(c.params[name] for name in timed)) for c in configs)
         first_map, params = first_map_address(step, self._contents.manifest), configs[0].params
-        weights = tuple(params[base] < first_map for base in roles.bases if base in params)
+        weights = tuple(params[base] < first_map for base in roles.bases if base and base in params)
         original = self._originals[configs[0].program]
         return original, settings, weights, step.cycle_limit, step.zero_macs
 

@@ -12,7 +12,7 @@ from compiler.nest_passes.tiling.chain import PROBE, probe_role
 from grammars.languages.packets import packet_words
 from grammars.target.machine import Target
 
-_PACKETS = 4  # in a stripe of a tile
+_PACKETS = 2  # in a stripe of a tile
 
 
 def weight_stripes(choice: Choice, operand: Operand, target: Target) -> Stripes:

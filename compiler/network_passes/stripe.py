@@ -7,7 +7,7 @@ from compiler.ir.layers import Network, Stripes
 from compiler.ir.sizes import ceil_div
 from compiler.ir.work import Work
 
-_SHORTEST_STRIPE = 32  # pixels; shorter ones would only cut the transfers of flat steps up
+_SHORTEST_STRIPE = 64  # pixels; shorter ones would only cut the transfers of flat steps up
 
 
 def planar_tensors(network: Network) -> set[str]:
