@@ -89,5 +89,6 @@ def render_header(
         steps=table,
         programs=sorted(signatures),
         ports=manifest.target.dram_positions,
+        cores=manifest.target.core_positions,
         striped=manifest.striped_weights,
     )
