@@ -101,10 +101,8 @@ def calibrate(
             if layer.name in channels:
                 seen = _by_channel(values[view.tensor], view, layer.operator.geometry.output)
                 channels[layer.name] = np.maximum(channels[layer.name], seen)
-    bounding = (layer.bound.tensor for layer in network.layers)
-    if overflowing := [
-        name for name in (*network.from_host, *bounding) if tensors.get(name) == inf
-    ]:
+    scaled = (*network.from_host, *(layer.bound.tensor for layer in network.layers))
+    if overflowing := [name for name in scaled if tensors.get(name) == inf]:
         log.warning(
             "the float model gives NaN or infinity in %r; results will be wrong", overflowing[0]
         )

@@ -7,7 +7,7 @@ import numpy as np
 from onnx import NodeProto
 
 from compiler.frontend.graph import Graph, operator
-from compiler.ir.geometry import Access
+from compiler.ir.geometry import Access, Extent
 from compiler.ir.layers import Host, Layer, Network, Use, View
 from compiler.lowering import views
 from compiler.lowering.draft import Draft, StaysOnHost
@@ -19,6 +19,7 @@ from grammars.tooling.onnx_tools import reads
 
 Hosted = tuple[NodeProto, str]  # with the reason
 _OWN_ROUNDING = ("QuantizeLinear", "DequantizeLinear")
+_BEFORE, _AMONG, _AFTER = range(3)  # the layers
 
 
 def _visit(node: NodeProto, draft: Draft) -> None:
@@ -37,7 +38,7 @@ def _visit(node: NodeProto, draft: Draft) -> None:
 
 
 def _phases(draft: Draft) -> Callable[[Layer | Hosted], int]:
-    """A host node goes before all layers (0) or after all (2) if it can, else among them (1)."""
+    """A host node goes before all layers or after all if it can, and otherwise among them."""
     graph, meshed = draft.graph, set(draft.on_mesh)
     in_layers = {name for step in draft.steps if isinstance(step, Layer) for name in step.nodes}
     for node in graph.nodes:
@@ -50,14 +51,10 @@ def _phases(draft: Draft) -> Callable[[Layer | Hosted], int]:
 
     def phase(step: Layer | Hosted) -> int:
         if isinstance(step, Layer):
-            return 1
-        return (
-            0
-            if meshed.isdisjoint(step[0].output)
-            else 1
-            if needed.intersection(step[0].output)
-            else 2
-        )
+            return _AMONG
+        if meshed.isdisjoint(step[0].output):
+            return _BEFORE
+        return _AMONG if needed.intersection(step[0].output) else _AFTER
 
     return phase
 
@@ -86,7 +83,7 @@ def _grouped(draft: Draft, placed: Mapping[str, View]) -> Iterator[Layer | Host]
         if entries and (
             isinstance(step, Layer) or written & {placed[name].tensor for name in sources}
         ):
-            yield _host_step(entries, draft.graph, phase(entries[0]) == 1)
+            yield _host_step(entries, draft.graph, phase(entries[0]) == _AMONG)
             entries, written = [], set()
         if isinstance(step, Layer):
             yield step
@@ -94,23 +91,27 @@ def _grouped(draft: Draft, placed: Mapping[str, View]) -> Iterator[Layer | Host]
             entries.append(step)
             written |= {placed[name].tensor for name in step[0].output if name in placed}
     if entries:
-        yield _host_step(entries, draft.graph, phase(entries[0]) == 1)
+        yield _host_step(entries, draft.graph, phase(entries[0]) == _AMONG)
+
+
+def _model_names(
+    draft: Draft, placed: Mapping[str, View], extents: Mapping[str, Extent]
+) -> dict[str, str]:
+    """A tensor in memory takes the name of the model's tensor that it holds, if there is one."""
+    names = {name: name for name in extents}
+    for name, view in placed.items():
+        same = views.is_in_order(view) and views.extent_of(view.shape) == extents[view.tensor]
+        preferred = names[view.tensor] == view.tensor or name in draft.folded
+        if same and preferred and len(view.shape) > 1:
+            names[view.tensor] = name
+    return names
 
 
 def _network(draft: Draft) -> Network:
     graph, memory = draft.graph, draft.memory
     placed = {name: memory.resolved(*view) for name, view in draft.views.items()}
     extents = dict(memory.owner(name)[:2] for name in memory.extents)
-    # A tensor in memory takes the name of the model's tensor that it holds, if there is one.
-    names = {name: name for name in extents}
-    for name, view in placed.items():
-        same = views.is_in_order(view) and views.extent_of(view.shape) == extents[view.tensor]
-        if (
-            same
-            and len(view.shape) > 1
-            and (names[view.tensor] == view.tensor or name in draft.folded)
-        ):
-            names[view.tensor] = name
+    names = _model_names(draft, placed, extents)
 
     def moved(use: Use) -> Use:
         if not use.tensor:

@@ -64,9 +64,8 @@ class _Quantiser:
         for name in network.from_host:
             tensor, offset, axes = network.exposed[name]
             use = Use(tensor, offset, Access(column=tuple(d for walk in axes for d in walk)))
-            self.writers[tensor].append(
-                (use, fraction_bits(HEADROOM * (ranges.tensors[name] or 1)))
-            )
+            bits = fraction_bits(HEADROOM * (ranges.tensors[name] or 1))
+            self.writers[tensor].append((use, bits))
         for layer in network.layers:
             bits = fraction_bits(HEADROOM * (self._largest(layer) or 1))
             self.writers[layer.output].append((layer.uses[OFMAP], bits))
@@ -92,13 +91,11 @@ class _Quantiser:
     def _leave_room(self, layer: Layer) -> None:
         """Coarsen the inputs of a layer whose accumulators would overflow, finest first."""
         limit = layer.operator.most_input_bits(float(self._sums(layer).max()))
-        for name in layer.inputs if limit is not None else ():
+        if limit is None or not layer.inputs:
+            return
+        for name in layer.inputs:
             self.caps[name] = self._shared_bits(name)
-        while (
-            limit is not None
-            and layer.inputs
-            and sum(self.caps[name] for name in layer.inputs) > limit
-        ):
+        while sum(self.caps[name] for name in layer.inputs) > limit:
             self.caps[max(layer.inputs, key=self.caps.__getitem__)] -= 1
 
     def _first_bits(self, tensor: str) -> Array:

@@ -183,7 +183,7 @@ def _adds_mask(node: NodeProto, draft: Draft, term: str) -> bool:
     sizes = np.abs(constant)
     if of_scores and node.op_type != "Sub" and constant.min() < -MASK:
         return True
-    if sizes.min() == 0 and sizes.max() > MASK and len(np.unique(constant)) == 2:
+    if sizes.min() == 0 and sizes.max() > MASK and len(np.unique(constant)) == 2:  # on or off
         draft.masked.add(output)
         raise StaysOnHost("16 bits would spoil its constant")
     return False

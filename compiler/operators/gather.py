@@ -60,16 +60,14 @@ def _take(node: NodeProto, draft: Draft) -> None:
     if flat.min() < -size or flat.max() >= size:
         raise invalid(node, f"an index is outside the {size} entries of its axis")
     indices = (flat % size).tolist()
-    picks_channels = axis == graph.constants[given].ndim == 1 and not _as_view(
-        draft, view, axis, indices
-    )
-    if picks_channels and only_convolutions_read(output, draft, grouped=False):
+    picks_channels = axis == graph.constants[given].ndim == 1
+    irregular = picks_channels and not _as_view(draft, view, axis, indices)
+    if irregular and only_convolutions_read(output, draft, grouped=False):
         draft.preludes[output] = Prelude(node.name, source, (0,) * (len(shape) - 2), indices)
         return
     picked = pick_along(node, draft, view, axis, indices)
-    draft.alias(
-        node, output, changed(node, draft, picked, lambda each: views.reshaped(each, shape))
-    )
+    result = changed(node, draft, picked, lambda each: views.reshaped(each, shape))
+    draft.alias(node, output, result)
 
 
 TAKES = {"Gather": _take}

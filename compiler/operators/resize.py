@@ -109,26 +109,14 @@ class Resize(Operator):
             for at, (column, weight) in enumerate(self._neighbours(b, out.columns, x)):
                 line = {"sram": tile.scratch + at * core.p_ox, "lanes": lanes}
                 strides = {"sram_stride": 1, "source_stride": source.channel_stride}
-                b.emit(
-                    "copy",
-                    sram=line["sram"],
-                    source=source.at(y, co, column),
-                    words=1,
-                    runs=lanes,
-                    **strides,
-                )
+                ends = {"sram": line["sram"], "source": source.at(y, co, column)}
+                b.emit("copy", **ends, words=1, runs=lanes, **strides)
                 terms.append((line, weight))
             self._blend(b, terms)
             b.add(store(tile, sram=tile.scratch, lanes=lanes))
             strides = {"sram_stride": result.channel_stride, "source_stride": 1}
-            b.emit(
-                "copy",
-                sram=result.at(y, co, x),
-                source=tile.scratch,
-                words=1,
-                runs=lanes,
-                **strides,
-            )
+            ends = {"sram": result.at(y, co, x), "source": tile.scratch}
+            b.emit("copy", **ends, words=1, runs=lanes, **strides)
 
     def write(self, b: Builder, tile: Compute, core: Core) -> None:
         if not self.along_rows:
@@ -225,10 +213,8 @@ def _take(node: NodeProto, draft: Draft) -> None:
     passes: list[tuple[int, Array, Line | None]] = []
     for at, axis in enumerate(order[2:], 2):
         positions = _positions(node, draft, axis)
-        if (
-            len(positions) != source[axis]
-            or np.abs(positions - range(source[axis])).max() > _TOLERANCE
-        ):
+        same_size = len(positions) == source[axis]
+        if not same_size or np.abs(positions - range(source[axis])).max() > _TOLERANCE:
             steps = _steps(node, draft, source[axis], result[axis])
             fits = (_fit(positions, source[axis], step, mode != "nearest") for step in steps)
             passes.append((at, positions, next(filter(None, fits), None)))
