@@ -10,8 +10,8 @@ from compiler.ir.layers import Layer, Network
 from compiler.ir.plans import Choice, Task
 from compiler.mapping.best.cost import Cost
 from compiler.mapping.best.network import NO_BUDGET, NetworkMilp
+from compiler.mapping.best.offers import Offer
 from compiler.mapping.best.options import Option, Options
-from compiler.mapping.best.shortlist import Offer
 from compiler.mapping.best.spans import Span
 from compiler.mapping.best.stock import stocked
 from compiler.mapping.budget import over_budget

@@ -2,125 +2,26 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from compiler.ir.operator import FILTERS, IFMAP, Layout, Role
-from compiler.ir.plans import Choice, Grid, Homes, Local, aligned
+from compiler.ir.plans import Choice, Grid, Homes, Local
 from compiler.ir.work import Work
 from compiler.mapping.best.candidates import Candidates, Grain, Unworkable, candidates, slicings
 from compiler.mapping.best.cost import Cost
-from compiler.mapping.best.estimate import Estimate, Estimator
 from compiler.mapping.best.homes import local_homes
+from compiler.mapping.best.offers import Estimates, Offer, Query, Table
 from compiler.mapping.pins import Pin, refusal, too_little_sram
 from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
 
-_LOOKED_AT = 300
-_REPEAT_PENALTY = 0.02
 _SLICINGS_KEPT = 3  # for each set of homes and price list, from the rough candidates
 _WORTH_A_LOOK = 1.35  # a layout whose rough candidates cost this many times the best is dropped
 _ANY_LOCAL = Local((), ())
 _FORWARDS: tuple[tuple[Role, ...], ...] = ((), (IFMAP,), (FILTERS,), (IFMAP, FILTERS))
-
-
-class Query(NamedTuple):
-    prices: Cost
-    sram_words: int
-    # To be preloaded, the share of that load's time that the step before is expected to feel.
-    felt: float | None = None
-    early_words: int | None = None  # the most that may be preloaded, on each core
-
-
-@dataclass(frozen=True, eq=False)
-class Offer:
-    choice: Choice
-    cost: Cost  # with the energy and the words, but not the time, of weights that are preloaded
-    sram_words: int  # with those weights
-    early_words: int = 0  # of those weights, which the step before must have room for
-    idle_cycles: float = 0  # of the DRAM
-    ahead_cycles: float = 0  # of the DRAM, in the step before
-
-
-@dataclass(frozen=True, eq=False)
-class _Table:
-    candidates: Candidates
-    target: Target
-
-    @cached_property
-    def estimator(self) -> Estimator:
-        return Estimator(self.candidates, self.target)
-
-    @cached_property
-    def rows(self) -> dict[Grid, Array]:
-        """The candidates of each slicing."""
-        found = self.candidates
-        rows = {grid: np.flatnonzero(found.slicing == at) for at, grid in enumerate(found.slicings)}
-        return {grid: each for grid, each in rows.items() if len(each)}
-
-    @cached_property
-    def early(self) -> Array:
-        regions, operands = self.candidates.cadence.regions, self.candidates.work.operands
-        return np.asarray(sum(regions[each.role].words for each in operands if each.is_weights))
-
-
-@dataclass(frozen=True)
-class _Estimates:
-    table: _Table
-    homes: Homes
-    forward: tuple[Role, ...]
-    preloaded: bool
-    estimate: Estimate
-    useless: Array | None
-    rows: Array | None = None  # the only candidates that suit the homes
-    worths: dict[tuple[Cost, float | None], Array] = field(default_factory=dict)
-
-    def only(self, grid: Grid, homes: Homes) -> "_Estimates":
-        shared = (self.forward, self.preloaded, self.estimate, self.useless)
-        return _Estimates(self.table, homes, *shared, self.table.rows[grid], self.worths)
-
-    def values(self, query: Query) -> Array:
-        if (query.prices, query.felt) not in self.worths:
-            worth = self.estimate.cost.at(query.prices)
-            if query.felt:
-                worth = worth + query.felt * query.prices.cycles * self.estimate.ahead_cycles
-            useful = worth if self.useless is None else np.where(self.useless, np.inf, worth)
-            self.worths[query.prices, query.felt] = useful
-        worth, sram = self.worths[query.prices, query.felt], self.table.candidates.sram
-        if query.early_words is not None:
-            worth = np.where(self.table.early + _ALIGNING > query.early_words, np.inf, worth)
-        if self.rows is not None:
-            worth, sram = worth[self.rows], sram[self.rows]
-        return np.where(sram > query.sram_words - _ALIGNING * self.preloaded, np.inf, worth)
-
-    def best(self, query: Query, length: int) -> list[tuple[float, int]]:
-        """The cheapest candidates. Repeats of a slicing pay, as the estimate errs alike on them."""
-        values = self.values(query)
-        order = [values.argmin()] if length == 1 else np.argsort(values, kind="stable")[:_LOOKED_AT]
-        repeats: dict[int, int] = defaultdict(int)
-        found = []
-        for rank in order:
-            at = int(rank if self.rows is None else self.rows[rank])
-            slicing = self.table.candidates.slicing[at]
-            found.append((float(values[rank]) * (1 + _REPEAT_PENALTY * repeats[slicing]), at))
-            repeats[slicing] += 1
-        return [each for each in sorted(found)[:length] if each[0] < np.inf]
-
-    def offer(self, at: int) -> Offer:
-        def one(amount: Array) -> float:
-            return float(amount[at] if np.ndim(amount) else amount)
-
-        found, (cost, idle, ahead) = self.table.candidates, self.estimate
-        choice = Choice(found.work, found.plan(at, self.forward), self.homes, self.preloaded)
-        early = (int(one(self.table.early)) + _ALIGNING) * self.preloaded
-        sram = int(found.sram[at]) + _ALIGNING * self.preloaded
-        return Offer(choice, Cost(*map(one, cost)), sram, early, one(idle), one(ahead))
-
-
-_ALIGNING = 4 * aligned(1)  # room to align the early buffers of a chain
 
 
 def _layouts(name: str, work: Work, pin: Pin) -> list[Work]:
@@ -145,9 +46,9 @@ class Shortlister:
         if pin.forward and not target.noc.peer_access:
             raise refusal(name, "forwarding needs noc.peer_access = true")
         self._grids: dict[Work, list[Grid]] = {}
-        self._local_tables: list[_Table] = []
-        self._estimated: dict[tuple[Homes, bool], list[_Estimates]] = {}
-        self._tables: list[_Table] = []
+        self._local_tables: list[Table] = []
+        self._estimated: dict[tuple[Homes, bool], list[Estimates]] = {}
+        self._tables: list[Table] = []
         for self._grain in (Grain.ROUGH, Grain.FINE):
             tables = self._rough_tables(name, _layouts(name, work, pin))
             self._rough = [table for each in tables for table in self._fitting(each)]
@@ -172,11 +73,11 @@ class Shortlister:
             raise refusal(name, problems[0])
         return tables
 
-    def _fitting(self, found: Candidates) -> list[_Table]:
+    def _fitting(self, found: Candidates) -> list[Table]:
         fits = found.sram <= self.target.core.sram_words
-        return [_Table(found.where(fits), self.target)] if fits.any() else []
+        return [Table(found.where(fits), self.target)] if fits.any() else []
 
-    def _full_table(self, work: Work, grids: Sequence[Grid]) -> list[_Table]:
+    def _full_table(self, work: Work, grids: Sequence[Grid]) -> list[Table]:
         grain = Grain.USUAL if self._grain == Grain.ROUGH else self._grain
         try:
             return self._fitting(candidates(work, grids, self.pin, self.target.core, grain))
@@ -209,8 +110,8 @@ class Shortlister:
         return [each for each in found if each[2]]
 
     def _estimates(
-        self, tables: Sequence[_Table], homes: Homes, preloaded: bool
-    ) -> Iterator[_Estimates]:
+        self, tables: Sequence[Table], homes: Homes, preloaded: bool
+    ) -> Iterator[Estimates]:
         for table in tables:
             work = table.candidates.work
             if work.layout == Layout.TRANSPOSED and homes:
@@ -224,7 +125,7 @@ class Shortlister:
                 useless = np.logical_or.reduce(np.broadcast_arrays(*alone)) if alone else None
                 if useless is None or not useless.all():
                     estimate = table.estimator.estimate(homes, forward, preloaded)
-                    yield _Estimates(table, homes, forward, preloaded, estimate, useless)
+                    yield Estimates(table, homes, forward, preloaded, estimate, useless)
 
     def narrow(self, probes: Sequence[tuple[Homes, Query]]) -> None:
         """Give full tables to the slicings that do best in some typical cases."""
@@ -270,7 +171,7 @@ class Shortlister:
         found = [(work, grid) for work, grid, own in self.locals if wanted.items() <= own.items()]
         return found if wanted else None
 
-    def _for_homes(self, homes: Homes, preloaded: bool) -> list[_Estimates]:
+    def _for_homes(self, homes: Homes, preloaded: bool) -> list[Estimates]:
         """All local homes cost the same, so they share their estimates."""
         fixed = self._fixed_by(homes)
         pattern = tuple((role, _ANY_LOCAL if isinstance(at, Local) else at) for role, at in homes)
@@ -314,7 +215,7 @@ class Shortlister:
     def forget(self) -> None:
         """Free the estimates, which are large. They are made again if they are needed."""
         self._tables, self._local_tables = (
-            [_Table(replace(each.candidates), self.target) for each in tables]
+            [Table(replace(each.candidates), self.target) for each in tables]
             for tables in (self._tables, self._local_tables)
         )
         self._estimated = {}

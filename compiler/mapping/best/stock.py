@@ -7,8 +7,9 @@ from itertools import accumulate
 from compiler.ir.layers import Network
 from compiler.ir.plans import ALIGNMENT, Choice, Share, Task
 from compiler.ir.work import Work
+from compiler.mapping.best.offers import Offer, Query
 from compiler.mapping.best.options import Option
-from compiler.mapping.best.shortlist import Offer, Query, Shortlister
+from compiler.mapping.best.shortlist import Shortlister
 from compiler.mapping.pins import FREE, Pins
 from compiler.network_passes.place_sram import Fragmented, free_words, place_sram
 from compiler.prediction.predict import Prediction

@@ -10,8 +10,8 @@ from compiler.ir.plans import Choice, Spread, Task
 from compiler.ir.work import Work
 from compiler.mapping.best.cost import Cost
 from compiler.mapping.best.network import NetworkMilp, total_cost
+from compiler.mapping.best.offers import Offer
 from compiler.mapping.best.options import Option
-from compiler.mapping.best.shortlist import Offer
 from tests.support.models import Net, lowered
 
 SRAM = 100
