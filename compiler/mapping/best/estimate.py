@@ -25,8 +25,10 @@ from grammars.target.machine import Target
 
 _HOLD_UP = 0.1
 _SLACK_WEIGHT = 0.015  # of two plans with one bottleneck, prefer that with more slack elsewhere
+_AMID_PEERS = 1.15  # how much slower ports are whose links also carry words between cores
 _CONFIG_FLITS = 12
-_LINKS_FOR_A_SIDE = 2.4  # that a saturated wormhole mesh keeps busy: its bisection limits it
+# A saturated wormhole mesh keeps about a quarter of its links busy, and a small one more.
+_SATURATION, _LINKS_FOR_A_SIDE = 0.25, 2.4
 
 
 class _Ledger(NamedTuple):
@@ -77,9 +79,12 @@ class Estimator:
         self.dram_routers = np.maximum.accumulate(routers)[self.cores - 1]
         self.peer_routers = (target.mesh.width + target.mesh.height) / 3 + 1
         width, height = target.mesh.width, target.mesh.height
-        self.usable_links = _LINKS_FOR_A_SIDE * (width + height)
+        links = 4 * width * height - 2 * (width + height)
+        self.usable_links = max(_SATURATION * links, _LINKS_FOR_A_SIDE * (width + height))
         # Cores that queue at one port leave another idle, as in any closed queueing network.
         self.port_crowding = 1 + (target.dram.ports - 1) / np.asarray(self.cores, np.float32)
+        if target.dram.ports > 1 and target.noc.peer_access:
+            self.port_crowding *= _AMID_PEERS
         self._ledgers: dict[tuple[Role, Home, bool, bool], _Ledger] = {}
         self._pj = {name: _energy(target, **{name: 1}) for name in Activity._fields}
 
