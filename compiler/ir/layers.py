@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from math import inf
 from typing import NamedTuple
 
@@ -116,6 +117,12 @@ class Network:
     @cached_property
     def last_readers(self) -> Mapping[str, Layer]:
         return {tensor: layer for layer in self.layers for tensor in layer.inputs}
+
+    @cached_property
+    def after_host(self) -> set[Layer]:
+        """The layers that directly follow a host step."""
+        pairs = pairwise(self.steps)
+        return {step for last, step in pairs if isinstance(last, Host) and isinstance(step, Layer)}
 
     @cached_property
     def public(self) -> set[str]:

@@ -47,9 +47,14 @@ def held_words(task: Task, role: Role, network: Network) -> int:
 def overwritten(
     layers: Sequence[Layer], choice: Choice, last_readers: Mapping[str, Layer]
 ) -> Role | None:
-    """The input whose place the output takes: each tile of it is dead once it has been loaded."""
+    """The input whose place the output takes: each tile of it is dead once it has been loaded.
+
+    A part of a `Concat` takes none, since other steps write the rest while the input is alive.
+    """
     work = choice.work
     output, regions = work.by_role[OFMAP], work.regions(work.traced)
+    if not output.whole:
+        return None
     tensors = [layers[each.stage].uses[each.layer_role].tensor for each in work.operands]
     for operand, tensor in zip(work.operands, tensors, strict=True):
         axes = zip(output.access, regions[operand.role], regions[OFMAP], strict=True)

@@ -66,8 +66,13 @@ class Options:
 
     def _prefetches(self, unit: Unit) -> bool | None:
         """Whether a step must have its weights loaded ahead or must not. None if it may."""
-        first = unit[0][0]
+        (first, *_), entries = unit
         wanted = self.pins[first.name].prefetch if first.name in self.pins else None
+        if first in self.network.after_host and entries < self.network.batch:
+            # All its runs come after the host's step, so only the first could find weights waiting.
+            if wanted:
+                raise refusal(first.name, "after a host step, only the whole batch can prefetch")
+            return False
         has_weights = any(each.is_weights for each in self.listers[unit].work.operands)
         if has_weights and (at := self._residency.positions[first]):
             # Loading ahead may wake more cores than a pin gave the step before.

@@ -190,6 +190,12 @@ class _Search:
         return Cost.total(Cost.of(self.predict(choice).activity, self.target) for choice in runs)
 
 
+def _budget(goal: Goal, target: Target) -> Cost:
+    cycles = (goal.max_seconds or inf) / target.seconds(1)
+    whole_cycles = max(floor(cycles + 1e-6), 1) if cycles < inf else inf
+    return Cost(whole_cycles, goal.max_energy_pj or inf, inf)
+
+
 def _within(cost: Cost, budget: Cost) -> bool:
     return all(amount <= limit for amount, limit in zip(cost, budget, strict=True))
 
@@ -202,8 +208,7 @@ def _choose(
     The winners by estimate are known to fit, should the pool's better plans all fragment the SRAM.
     """
     target = search.target
-    cycles = inf if goal.max_seconds is None else floor(goal.max_seconds / target.seconds(1) + 1e-6)
-    budget = Cost(max(cycles, 1), goal.max_energy_pj or inf, inf)
+    budget = _budget(goal, target)
     exact = [option for option in pool if not option.offer.choice.preloaded]
 
     def solved(

@@ -89,6 +89,37 @@ def test_prefetch_moves_words_into_the_step_before_and_saves_time(peers, ports):
     assert early.layers[1].cycles < late.layers[1].cycles
 
 
+def test_parts_of_a_batch_do_not_prefetch_across_a_host_step():
+    net = Net(x=(4, 4, 5, 5))
+    net.conv(net.add("CumSum", net.conv("x", 4, 4, name="a"), 1), 4, 6, name="b")
+
+    def pinned(part, **more):
+        later = {"name": "b", "batch_part": part, "cores": 1, "tile": {"in_channels": 1}}
+        return {"layers": [{"name": "a", "batch_part": part}, later | more]}
+
+    check(net.model(), net.feed(), mapping=pinned(2))
+    check(net.model(), net.feed(), mapping=pinned(4, prefetch=True))
+    with pytest.raises(cnnc.MappingError, match="after a host step"):
+        check(net.model(), net.feed(), mapping=pinned(2, prefetch=True))
+
+
+def test_a_sum_that_is_part_of_a_concat_leaves_its_addend_alone():
+    net = Net(x=(1, 8, 12, 12))
+    skip = net.conv("x", 8, 8, pads=[1] * 4)
+    other = net.conv("x", 8, 8, (1, 1))  # written while the addend is alive
+    deep = net.conv(net.conv(skip, 8, 8, pads=[1] * 4), 8, 8, pads=[1] * 4)
+    joined = net.add("Concat", other, net.add("Add", deep, skip), axis=1)
+    net.conv(joined, 16, 4, pads=[1] * 4)
+
+    check(net.model(), net.feed(), "mesh3x3", overrides=PEERS | {"dram.bits_per_cycle": 16})
+
+
+def test_a_budget_of_more_cycles_than_a_float_holds_is_met():
+    net = inverted_residual(size=4)
+
+    check(net.model(), net.feed(), "mesh2x2", max_seconds=1e305)
+
+
 @pytest.mark.parametrize("ports", [1, 2])
 @pytest.mark.parametrize("head", ["Conv", "Gemm"])
 def test_several_steps_that_compute_stock_the_sram_for_one_that_waits_for_weights(head, ports):
