@@ -107,14 +107,20 @@ def _within(use: Use, network: Network) -> tuple[int, int, bool, Stripes] | tupl
     return use.offset % extent.pixels, extent.pixels, use.access == Access.dense(extent), stripes
 
 
+def covers_input_once(operator: Operator) -> bool:
+    """Whether its windows tile its input, with no padding, overlap or rest."""
+    axes = (operator.geometry.rows, operator.geometry.columns)
+    return all(a.pad == 0 and a.span == a.stride and a.out * a.stride == a.size for a in axes)
+
+
 def entry_stride(use: Use, batch: int) -> int | None:
     """The words from one entry of the batch to the next, if the images are in that order."""
     images = walks.length(use.access.image)
     if not use.access.image:
         return 0
-    split = (
-        None if images % batch else walks.regrouped([use.access.image], (batch, images // batch))
-    )
+    if images % batch:
+        return None
+    split = walks.regrouped([use.access.image], (batch, images // batch))
     return split[0][0].stride if split and len(split[0]) == 1 else None
 
 
@@ -150,6 +156,10 @@ class Work:
     def by_role(self) -> Mapping[Role, Operand]:
         return {operand.role: operand for operand in self.operands}
 
+    @property
+    def weight_words(self) -> int:
+        return sum(each.access.extent.words for each in self.operands if each.is_weights)
+
     @cached_property
     def anchor(self) -> int:
         summing = (at for at, stage in enumerate(self.stages) if stage.traits.sums_channels)
@@ -173,12 +183,7 @@ class Work:
     @cached_property
     def pool_window(self) -> Window:
         """The same, if the step ends in pools that cover their input once; otherwise 1 by 1."""
-        axes = [
-            axis
-            for s in self.stages[self.anchor + 1 :]
-            for axis in (s.geometry.rows, s.geometry.columns)
-        ]
-        exact = all(a.pad == 0 and a.span == a.stride and a.out * a.stride == a.size for a in axes)
+        exact = all(map(covers_input_once, self.stages[self.anchor + 1 :]))
         return self.window if exact else Window(1, 1)
 
     @property

@@ -98,10 +98,8 @@ def _anyhow(b: Builder, move: Move, operand: Operand, base: Expr, port: Expr) ->
         _stretches(b, channel, move.channels) as planes,
         _stretches(b, column, move.columns) as run,
     ):
-        sram, pitch = (
-            move.sram + planes.skip * move.sram_stride + run.skip,
-            planes.step * move.sram_stride,
-        )
+        sram = move.sram + planes.skip * move.sram_stride + run.skip
+        pitch = planes.step * move.sram_stride
         dram = base + planes.offset + run.offset
         if run.step == run.stride == 1:
             runs = _runs(planes.length, pitch, "dram_stride", planes.stride)
@@ -161,10 +159,8 @@ def _by_pixels(
     ):
         owner = start // size if whole else owner
         sram = move.sram + planes.skip * move.sram_stride + run.start - pixels.start
-        plane, pitch = (
-            base + _offset(image, move.image) + planes.offset,
-            planes.step * move.sram_stride,
-        )
+        plane = base + _offset(image, move.image) + planes.offset
+        pitch = planes.step * move.sram_stride
         if home:
             runs = _runs(planes.length, pitch, "remote_stride", planes.stride)
             ends = {"core": home.owner(owner), "sram": sram, "remote": plane + run.start % size}
@@ -172,16 +168,8 @@ def _by_pixels(
                 b.emit("dma_get" if move.load else "dma_put", **ends, words=run.length, **runs)
         else:
             runs = _runs(planes.length, pitch, "dram_stride", planes.stride)
-
-            _dma(
-                b,
-                move,
-                sram=sram,
-                dram=plane + run.start,
-                port=owner % ports,
-                words=run.length,
-                **runs,
-            )
+            ends = {"sram": sram, "dram": plane + run.start}
+            _dma(b, move, **ends, port=owner % ports, words=run.length, **runs)
 
 
 def _local(b: Builder, move: Move, operand: Operand, base: Expr, home: Local) -> None:

@@ -45,10 +45,8 @@ class _Pipeline:
         row_step = work.row_step if role == IFMAP else 1
         rows = b.let("lines", ((region.rows.length - 1) // row_step + 1) * alive)
         kept = b.let("kept", minimum(counters["row"], 1) * self.cadence.kept(role))
-        channels, columns = (
-            b.span("plane", "planes", region.channels),
-            b.span("left", "words", region.columns),
-        )
+        channels = b.span("plane", "planes", region.channels)
+        columns = b.span("left", "words", region.columns)
         top = b.let("top", region.rows.start)
         whole = Move(load, role, image=region.image, channels=channels, row=top, columns=columns)
         move_part(

@@ -27,10 +27,9 @@ def address_params(run: Run, network: Network, dram: DramMap, sram: SramMap) -> 
         layer, home = task.layers[operand.stage], run.choice.home(operand.role)
         use = layer.uses[operand.layer_role]
         if home:
-            planes = use.offset // operand.pixels
-            address = sram.tensors[use.tensor][0] + (
-                planes * home.pixels if isinstance(home, Spread) else 0
-            )
+            address = sram.tensors[use.tensor][0]
+            if isinstance(home, Spread):
+                address += home.words(planes=use.offset // operand.pixels)
         else:
             start = (
                 dram.tensors[use.tensor]

@@ -43,7 +43,9 @@ def _lifetimes(network: Network, tasks: Sequence[Task]) -> tuple[dict[str, _Bloc
             uses += [(name, now) for name in (*segment.inputs, *segment.outputs)]
             continue
         for task in segment:
-            times[task.name] = now = now + (task.entries == network.batch)
+            if task.entries == network.batch:
+                now += 1
+            times[task.name] = now
             maps = task.feature_maps.items()
             inside += [(name, now) for role, name in maps if not task.choice.home(role)]
     uses += [(name, now + 1) for name in network.outputs]

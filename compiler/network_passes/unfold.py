@@ -61,6 +61,16 @@ def shorter_part(task: Task, entries: int, network: Network, core: Core) -> Choi
     )
 
 
+def _last_part(segment: Sequence[Task], entries: int, network: Network, core: Core) -> list[Choice]:
+    """A segment on fewer entries, each step loading ahead for the next one's shorter plan."""
+    choices = [shorter_part(task, entries, network, core) for task in segment]
+    for at, following in enumerate(choices[1:]):
+        if choices[at].ahead:
+            ahead = replace(following, ahead=None, spreads_ahead=False)
+            choices[at] = replace(choices[at], ahead=ahead)
+    return choices
+
+
 def segments(network: Network, tasks: Sequence[Task]) -> Iterator[list[Task] | Host]:
     by_first_layer = {task.layers[0]: task for task in tasks}
     steps = (s if isinstance(s, Host) else by_first_layer.get(s) for s in network.steps)
@@ -82,12 +92,7 @@ def unfold(network: Network, tasks: Sequence[Task], core: Core) -> list[Run | Ho
             entries = range(first, min(first + size, network.batch))
             choices = [task.choice for task in segment]
             if len(entries) < size:
-                choices = [shorter_part(task, len(entries), network, core) for task in segment]
-                for at in reversed(range(len(choices) - 1)):
-                    ahead = choices[at].ahead and replace(
-                        choices[at + 1], ahead=None, spreads_ahead=False
-                    )
-                    choices[at] = replace(choices[at], ahead=ahead)
+                choices = _last_part(segment, len(entries), network, core)
             runs += (
                 Run(task, choice, entries) for task, choice in zip(segment, choices, strict=True)
             )

@@ -116,10 +116,8 @@ def _part_counts(work: Work, axis: str, pin: Pin, target: Target) -> list[int]:
 
 
 def slicings(work: Work, pin: Pin, target: Target) -> list[Grid]:
-    axes, cores = (
-        [_part_counts(work, axis, pin, target) for axis in Grid._fields],
-        target.mesh.cores,
-    )
+    axes = [_part_counts(work, axis, pin, target) for axis in Grid._fields]
+    cores = target.mesh.cores
     if (fewest := prod(map(min, axes))) > cores:
         raise Unworkable(f"its slices need {fewest} cores, and the target has {cores}")
     partial: list[tuple[int, ...]] = [()]

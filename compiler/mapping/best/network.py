@@ -71,20 +71,17 @@ class NetworkMilp:
         ends: dict[Stay, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
         words: dict[Stay, int] = {}
         for number, option in enumerate(self.options):
-            maps, span = (
-                option.task.feature_maps,
-                range(self.position[option.span[0]], self.position[option.span[-1]] + 1),
-            )
-            for stay, role in {
-                (maps[role], home, option.entries): role for role, home in option.offer.choice.homes
-            }.items():
+            maps, homes = option.task.feature_maps, option.offer.choice.homes
+            span = range(self.position[option.span[0]], self.position[option.span[-1]] + 1)
+            roles = {(maps[role], home, option.entries): role for role, home in homes}
+            for stay, role in roles.items():
                 if stay not in words:
                     words[stay] = held_words(option.task, role, self.network)
                 for at in filter(span.__contains__, self.users[stay[0]]):
                     ends[stay][at].append(number)
         stays = dict(zip(ends, self.milp.binaries(len(ends)), strict=True))
-        for (tensor, _, entries), by_layer in ends.items():
-            stay, users = stays[tensor, _, entries], self.users[tensor]
+        for (tensor, home, entries), by_layer in ends.items():
+            stay, users = stays[tensor, home, entries], self.users[tensor]
             for at in users:
                 self.milp.require(self._sum(by_layer[at]) == stay)
             # A part of the batch can wait in SRAM only within its segment.
@@ -100,14 +97,11 @@ class NetworkMilp:
             users = self.users[task.feature_maps[role]]
             if not users[0] <= at <= users[-1]:
                 words[task.feature_maps[role]] = held_words(task, role, self.network)
-        shares = task.choice.home(OFMAP) and overwritten(
-            task.layers, task.choice, self.network.last_readers
-        )
-        return (
-            option.offer.sram_words
-            + sum(words.values())
-            - (held_words(task, OFMAP, self.network) if shares else 0)
-        )
+        own = option.offer.sram_words + sum(words.values())
+        last_readers = self.network.last_readers
+        if task.choice.home(OFMAP) and overwritten(task.layers, task.choice, last_readers):
+            return own - held_words(task, OFMAP, self.network)
+        return own
 
     def _limit_sram(
         self, stays: Mapping[Stay, tuple[Variable, int]], size: int, caps: Mapping[Layer, int]
@@ -135,29 +129,27 @@ class NetworkMilp:
             preloaded = [each for each in numbers if self.options[each].offer.choice.preloaded]
             if not preloaded:
                 continue
-            for entries in (
-                {self.options[each].entries for each in preloaded} if self.network.batch > 1 else ()
-            ):
-                self.milp.require(
-                    self._with_part(preloaded, entries)
-                    <= self._with_part(self.ending[at - 1], entries)
-                )
-            longest = max(self._for_all_runs(each, "ahead_cycles") for each in preloaded)
-            loads = [self._for_all_runs(each, "ahead_cycles") for each in preloaded]
-            idle = [
-                min(_USABLE_IDLE * self._for_all_runs(each, "idle_cycles"), longest)
-                for each in self.ending[at - 1]
-            ]
-            delays.append(self.milp.amount())
+            before = self.ending[at - 1]
+            if self.network.batch > 1:  # both steps must have one size of part
+                for entries in {self.options[each].entries for each in preloaded}:
+                    lenders = self._with_part(before, entries)
+                    self.milp.require(self._with_part(preloaded, entries) <= lenders)
+            loads = [self._ahead_cycles(self.options[each]) for each in preloaded]
+            longest = max(loads)
+            idle = [min(self._idle_cycles(self.options[each]), longest) for each in before]
             needed = dot(loads, (self.picks[each] for each in preloaded))
-            self.milp.require(
-                needed - dot(idle, (self.picks[each] for each in self.ending[at - 1])) <= delays[-1]
-            )
+            hidden = dot(idle, (self.picks[each] for each in before))
+            delays.append(self.milp.amount())
+            self.milp.require(needed - hidden <= delays[-1])
         return delays
 
-    def _for_all_runs(self, number: int, figure: str) -> float:
-        option = self.options[number]
-        return float(getattr(option.offer, figure) * self.network.batch / option.entries)
+    def _ahead_cycles(self, option: Option) -> float:
+        """What preloading takes of the DRAM, in all runs."""
+        return option.offer.ahead_cycles * self.network.batch / option.entries
+
+    def _idle_cycles(self, option: Option) -> float:
+        """What the DRAM can spare for preloading, in all runs."""
+        return _USABLE_IDLE * (option.offer.idle_cycles * self.network.batch / option.entries)
 
     def cheapest(self, prices: Cost, gap: float = 0.0) -> list[Option] | None:
         """The options of least cost, in the network's order. None if the budget forbids all."""
@@ -187,9 +179,8 @@ class NetworkMilp:
         while edges:
             left, right = edges.pop()
             prices = Cost(left.energy_pj - right.energy_pj, right.cycles - left.cycles)
-            if min(prices[:2]) <= 0 or left.cycles * right.energy_pj > edp(best) * (
-                1 - _EDP_TOLERANCE
-            ):
+            least_between = left.cycles * right.energy_pj
+            if min(prices[:2]) <= 0 or least_between > edp(best) * (1 - _EDP_TOLERANCE):
                 continue
             found = self.cheapest(prices) or best
             middle, best = total_cost(found), min(best, found, key=edp)

@@ -91,8 +91,7 @@ class Options:
         found = lister.best(homes, [Query(prices, room) for room in rooms])
         if min((each.cost.at(prices) for each in found), default=inf) > limit:
             return {}
-        words = sum(each.access.extent.words for each in lister.work.operands if each.is_weights)
-        loading = words / self.target.dram_words_per_cycle
+        loading = lister.work.weight_words / self.target.dram_words_per_cycle
         may_pay = any(loading > _WORTH_PREFETCH * each.cost.cycles for each in found)
         if prefetches or (prefetches is None and may_pay):
             queries = [Query(prices, room, felt) for room, felt in product(rooms, _FELT)]

@@ -115,10 +115,9 @@ class _Search:
 
         def runners_up(winner: Option) -> list[Offer]:
             length = round(_PREDICTIONS * stakes[winner.offer] / (sum(stakes.values()) or 1))
+            length = min(max(length, _SHORTEST_LIST), _LONGEST_LIST)
             offers, best = [], inf
-            for option in self.options.shortlist(
-                winner, min(max(length, _SHORTEST_LIST), _LONGEST_LIST)
-            ):
+            for option in self.options.shortlist(winner, length):
                 if option.offer.cost.at(prices) > best * _PESSIMISM:
                     break
                 offers.append(option.offer)
@@ -221,9 +220,8 @@ def _choose(
     aims = product((pool, exact), ends) if goal.has_budget else [(pool, goal.objective)]
     fitting = search.linked([option.task for option in winners])
     found = solved(*((*aim, NO_BUDGET) for aim in aims)) or [(search.cost_of(fitting), fitting)]
-    if goal.has_budget and _within(
-        Cost(*map(min, zip(*(cost for cost, _ in found), strict=True))), budget
-    ):
+    least_of_each = Cost(*map(min, zip(*(cost for cost, _ in found), strict=True)))
+    if goal.has_budget and _within(least_of_each, budget):
         thriftiest = (exact, Objective.MIN_ENERGY, budget._replace(energy_pj=inf))
         found += solved((pool, goal.objective, budget), (exact, goal.objective, budget), thriftiest)
     if allowed := [each for each in found if _within(each[0], budget)]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from compiler.ir.layers import Layer
 from compiler.ir.operator import FILTERS, Layout
+from compiler.ir.work import covers_input_once
 from compiler.mapping.pins import Pins, refusal
 
 Span = tuple[Layer, ...]  # layers that run as one step
@@ -39,13 +40,9 @@ def _may_pay(span: Span) -> bool:
 
 def _suits_pin(span: Span) -> bool:
     """A pin that says nothing of fusion is about its own layer, so it must stay the anchor."""
-    geometries = [layer.operator.geometry for layer in span[1:]]
-    axes = [axis for geometry in geometries for axis in (geometry.rows, geometry.columns)]
-    exact = all(a.pad == 0 and a.span == a.stride and a.out * a.stride == a.size for a in axes)
-    return exact and not any(
-        layer.operator.traits.sums_channels or layer.operator.traits.whole_channels
-        for layer in span[1:]
-    )
+    later = [layer.operator for layer in span[1:]]
+    mixes = any(each.traits.sums_channels or each.traits.whole_channels for each in later)
+    return not mixes and all(map(covers_input_once, later))
 
 
 def _pinned_span(chain: Span, start: int, names: tuple[str, ...], pins: Pins) -> Span:

@@ -22,15 +22,11 @@ _SHARES = 64
 _ROOMS = (1, 0.8, 0.5)  # of the free SRAM, which may lie in pieces
 
 
-def _weights(task: Task) -> int:
-    return sum(each.access.extent.words for each in task.choice.work.operands if each.is_weights)
-
-
 def _spare_cycles(task: Task, prediction: Prediction) -> float:
-    idle = min(1 - prediction.dram_share, prediction.compute_share) * (
-        prediction.dram_share < _BUSY
-    )
-    return 0 if task.choice.ahead else _USABLE_IDLE * idle * prediction.activity.cycles
+    if task.choice.ahead or prediction.dram_share >= _BUSY:
+        return 0
+    idle = min(1 - prediction.dram_share, prediction.compute_share)
+    return float(_USABLE_IDLE * idle * prediction.activity.cycles)
 
 
 def _preloading(
@@ -72,12 +68,12 @@ def stocked(
     wanting = [
         at
         for at, task in enumerate(tasks[2:], 2)
-        if _weights(task)
+        if task.choice.work.weight_words
         if (pins.get(task.name, FREE).prefetch if pins else alone[at].dram_share > _BUSY)
     ]
     if not wanting or any(task.entries < network.batch for task in tasks):
         return None
-    at = max(wanting, key=lambda at: _weights(tasks[at]))
+    at = max(wanting, key=lambda at: tasks[at].choice.work.weight_words)
     tasks = [
         *tasks[: at - 1],
         replace(tasks[at - 1], choice=picked[at - 1].offer.choice),

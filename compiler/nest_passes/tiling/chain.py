@@ -127,6 +127,9 @@ def compute_chain(b: Builder, part: Slice, turn: Expr, counters: Mapping[str, Ex
     tile = tile._replace(first=b.let("first", equal(inner, 0)), last=last)
     with b.when(alive):
         for stage, patch in enumerate(work.patches(tile)):
-            due = {-1: equal(turn % cadence.period(stage), 0), 0: 1, 1: last}
-            with b.when(due[(stage > work.anchor) - (stage < work.anchor)]), b.scope():
+            # Stages before the anchor run when their result changes, later ones on finished sums.
+            due: Expr = last if stage > work.anchor else 1
+            if stage < work.anchor:
+                due = equal(turn % cadence.period(stage), 0)
+            with b.when(due), b.scope():
                 _stage(b, part, stage, patch, turn, counters["row"])

@@ -44,10 +44,8 @@ class Slice:
     def __init__(self, b: Builder, choice: Choice, core: Core) -> None:
         assert isinstance(choice.plan, PipelinePlan)
         self.b, self.work, self.plan = b, choice.work, choice.plan
-        self.cuts, self.cadence = (
-            cuts_of(self.work, self.plan.slices, core),
-            cadence_of(choice, core),
-        )
+        self.cuts = cuts_of(self.work, self.plan.slices, core)
+        self.cadence = cadence_of(choice, core)
         self.early = early_words(choice, core)
         names = ("image", "group", "channel", "row", "column")
         self.bounds = Grid(
