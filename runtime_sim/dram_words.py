@@ -18,7 +18,7 @@ _PARTIAL_SUMS = Var("psums_at")
 
 def first_map_address(step: MeshStep, manifest: Manifest) -> float:
     """Weights lie below every feature map, so a step loads only weights from below here."""
-    addresses = (manifest.tensors[name].address for name in step.inputs)
+    addresses = (manifest.tensors[name].address for name in (*step.inputs, step.output))
     return min((address for address in addresses if address is not None), default=inf)
 
 

@@ -39,7 +39,6 @@ class Traits(NamedTuple):
     sums_channels: bool = False  # an output needs all input channels, which may come in parts
     whole_channels: bool = False  # it computes all channels of a pixel at once
     in_place: bool = False  # an output may overwrite the input at its own position
-    fills_rows: bool = True  # it works on P_of channels at a time, not on one
     regular: bool = True  # a region's shape does not depend on where it starts
     padding_word: int = 0
     keeps_scales: bool = False  # channels may have scales of their own, and keep them

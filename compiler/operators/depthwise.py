@@ -19,7 +19,7 @@ class Depthwise(Weighted):
     stacked: bool = False  # the array's rows are output rows; otherwise only one row works
 
     name = "depthwise"
-    traits = Traits(fills_rows=False, absorbs_scales=True)
+    traits = Traits(absorbs_scales=True)
 
     @property
     def short_name(self) -> str:

@@ -108,7 +108,7 @@ class _Pool(Operator):
 @dataclass(frozen=True)
 class MaxPool(_Pool):
     name, tap = "maxpool", "line_max"
-    traits = Traits(fills_rows=False, padding_word=WORD_MIN, keeps_scales=True)
+    traits = Traits(padding_word=WORD_MIN, keeps_scales=True)
 
 
 def _counted(axis: Axis, output: Expr) -> Expr:
@@ -122,7 +122,7 @@ def _counted(axis: Axis, output: Expr) -> Expr:
 @dataclass(frozen=True)
 class AveragePool(_Pool):
     name, tap = "avgpool", "line_sum"
-    traits = Traits(fills_rows=False, keeps_scales=True)
+    traits = Traits(keeps_scales=True)
 
     def finish(self, b: Builder, tile: Compute, y: Expr, x: Expr, lanes: Expr) -> None:
         rows, columns, out = self.geometry.rows, self.geometry.columns, tile.patch.out

@@ -52,6 +52,13 @@ def _price_lists(goal: Goal, target: Target) -> list[Cost]:
     return own
 
 
+def _self_reliant(options: Sequence[Option]) -> list[Option]:
+    """Those that need nothing of other steps."""
+    return [
+        each for each in options if not (each.offer.choice.homes or each.offer.choice.preloaded)
+    ]
+
+
 @dataclass(frozen=True)
 class _Search:
     network: Network
@@ -100,9 +107,10 @@ class _Search:
         return picked
 
     def winners(self, options: Sequence[Option], prices: Cost) -> list[Option]:
-        """By estimate."""
-        if found := self._laid_out(options, lambda milp: milp.cheapest(prices, _ESTIMATE_GAP)):
-            return found
+        """By estimate. Should all else fragment the SRAM, nothing stays there between steps."""
+        for some in (options, _self_reliant(options)):
+            if found := self._laid_out(some, lambda milp: milp.cheapest(prices, _ESTIMATE_GAP)):
+                return found
         # Without pins, every layer has an option that needs nothing of the others.
         name = next(name for name, pin in self.options.pins.items() if pin.prefetch)
         raise refusal(name, "the step before has no room for its weights, or another batch_part")
@@ -145,10 +153,7 @@ class _Search:
     ) -> list[Option]:
         """For each step of the pool, the best option that needs nothing of other steps."""
         units, best = {(each.span, each.entries) for each in pool}, {}
-        plain = (
-            each for each in options if not (each.offer.choice.homes or each.offer.choice.preloaded)
-        )
-        for option in sorted(plain, key=lambda each: -each.cost.at(prices)):
+        for option in sorted(_self_reliant(options), key=lambda each: -each.cost.at(prices)):
             if (option.span, option.entries) in units:
                 best[option.span, option.entries] = option
         return [priced for priced, _ in in_threads(self._priced, best.values())]

@@ -92,16 +92,10 @@ def stocked(
     if cycles_from(first) < _WORTH_TRYING * sum(each.activity.cycles for each in alone):
         return None
     loadable = sum(spare[first:]) * target.dram_words_per_cycle / target.mesh.cores
+    work, own = Work.of(tasks[at].layers, network), free[at] + needs[at] - ALIGNMENT
     for part in _ROOMS:
         most = int(min(part * min(free[first:at]), 1.5 * loadable))
-        offer = _preloading(
-            picked[at],
-            Work.of(tasks[at].layers, network),
-            most,
-            free[at] + needs[at] - ALIGNMENT,
-            pins,
-            target,
-        )
+        offer = _preloading(picked[at], work, most, own, pins, target)
         if not offer:
             return None
         lent = _lent(tasks, at, offer.choice, spare[first:])

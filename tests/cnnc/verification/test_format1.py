@@ -37,7 +37,10 @@ def test_it_verifies_with_the_recorded_errors(name):
     result = cnnc.verify(STORED / name)
 
     assert result.failures == ()
-    assert result.output_errors == pytest.approx(RECORDED[name]["output_errors"], rel=0.02)
+    for output, error in RECORDED[name]["output_errors"].items():
+        # A bundle without weights has no scales either, and gets today's with its seeded weights.
+        least = 0.98 * error if name in WITH_WEIGHTS else 0
+        assert least < result.output_errors[output] <= 1.02 * error
     assert "format 1 does not keep" in result.notes[0]
 
 

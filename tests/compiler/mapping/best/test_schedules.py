@@ -132,7 +132,8 @@ def test_several_steps_that_compute_stock_the_sram_for_one_that_waits_for_weight
         y = net.conv(y, 16, 112, (16, 16))
     else:
         y = net.add("Gemm", net.add("Flatten", y), net.random(112, 4096), transB=1)
-    overrides = PEERS | {"dram.ports": ports}
+    overrides = PEERS | {"dram.ports": ports, "dram.bits_per_cycle": 64 // ports}
+    overrides |= {"core.p_ox": 8, "core.p_of": 4, "core.sram_words": 65536}
 
     layers = check(
         net.model(y, *outputs), net.feed(), "mesh3x3", overrides=overrides
