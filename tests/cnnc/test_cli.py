@@ -180,7 +180,9 @@ def test_ctrl_c_stops_a_long_simulation(tinynet):
     program.write_text(
         program.read_text() + "for i in 0 .. 2000000000 {\nfor j in 0 .. 999 {\n}\n}\n"
     )
-    announce = "import cnnc.cli, runtime_sim.step as step; real = step.run\n"
+    # A shell's background jobs inherit an ignored Ctrl-C.
+    announce = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    announce += "import cnnc.cli, runtime_sim.step as step; real = step.run\n"
     announce += "step.run = lambda *state: (real(*state), print(flush=True))[0]; cnnc.cli.main()"
     command = [sys.executable, "-c", announce, "simulate", tinynet, "--max-cycles", str(10**12)]
     with subprocess.Popen(
