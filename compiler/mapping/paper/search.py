@@ -4,8 +4,6 @@ Each of the two choices is one MILP for the whole network.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache
 from itertools import product
 
 import numpy as np
@@ -17,30 +15,15 @@ from compiler.ir.work import Work
 from compiler.mapping.goal import Objective
 from compiler.mapping.milp import Milp, chosen, dot, total
 from compiler.mapping.paper import equations as cost
+from compiler.mapping.paper.tilings import SliceShape, choose_tilings, tilings
 from compiler.mapping.pins import FREE, Pin, Pins, refusal, too_little_sram
-from compiler.nest_passes.tile_paper import buffers, share
+from compiler.nest_passes.tile_paper import share
 from compiler.prediction.events import spread
 from grammars.errors import InputError
 from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
 
 MAX_SLICE_SIZES = 512  # along one axis; past it, only the smallest size for each slice count
-_SRAM_SHARES = (0.5, 1, 2)  # the best tile within each is offered to the MILP
-
-SliceShape = tuple[int, int]  # T_of and T_ox
-
-
-@dataclass(frozen=True)
-class Tiling:
-    tile: Tile
-    cost: float
-    sram_words: int
-
-
-@cache
-def _tile_sizes(length: int) -> Array:
-    """The smallest size for each tile count. Larger ones cost no less and need more SRAM."""
-    return np.unique(ceil_div(length, np.arange(1, length + 1)))
 
 
 def _multiples(length: int, lanes: int) -> list[int]:
@@ -79,55 +62,6 @@ def _check_pin(name: str, work: Work, pin: Pin) -> None:
     for field, (value, limit) in limits.items():
         if (value or 0) > limit:
             raise refusal(name, f"{field} is {value}, and can be at most {limit}")
-
-
-def tilings(
-    work: Work, size: SliceShape, pin: Pin, objective: Objective, target: Target
-) -> list[Tiling]:
-    """Undominated tilings of a slice around the SRAM limit, smallest first. Never empty."""
-    pinned = (pin.tile.out_channels, pin.tile.in_channels, pin.tile.out_width)
-    if work.stages[0].traits.whole_channels:
-        pinned = (size[0], *pinned[1:])
-    lengths = (size[0], work.geometry.in_channels, size[1])
-    axes = [
-        np.array([fixed]) if fixed else _tile_sizes(n)
-        for fixed, n in zip(pinned, lengths, strict=True)
-    ]
-    channels, in_channels, width = np.ix_(*axes)
-    tile = Tile(channels, in_channels, 1, width)
-    sram = sum(buffers(work, tile, target.core).values())
-    cycles = cost.total_cycles(work, *size, tile, target)
-    words = sum(cost.dram_words(work, *size, tile, target))
-    ranking = (words, cycles, sram) if objective == Objective.MIN_DRAM else (cycles, words, sram)
-    keys = [key.ravel() for key in np.broadcast_arrays(*ranking)]
-    objectives, _, srams = keys
-    found: list[Tiling] = []
-    for fraction in _SRAM_SHARES:
-        best = np.flatnonzero(srams <= max(fraction * target.core.sram_words, srams.min()))
-        for key in keys:
-            best = best[key[best] == key[best].min()]
-        at = np.unravel_index(best[0], [len(axis) for axis in axes])
-        sizes = [int(axis[index]) for axis, index in zip(axes, at, strict=True)]
-        tiling = Tiling(
-            Tile(sizes[0], sizes[1], 1, sizes[2]), float(objectives[best[0]]), int(srams[best[0]])
-        )
-        if not found or tiling.cost < found[-1].cost:
-            found.append(tiling)
-        elif fraction <= 1:  # as good, and better by the tie-breakers
-            found[-1] = tiling
-    return found
-
-
-def choose_tilings(shortlists: Sequence[Sequence[Tiling]], sram_words: int) -> list[Tile]:
-    milp, objective = Milp(), []
-    picks = [milp.one_of(len(shortlist)) for shortlist in shortlists]
-    for shortlist, pick in zip(shortlists, picks, strict=True):
-        milp.require(dot((tiling.sram_words for tiling in shortlist), pick) <= sram_words)
-        objective.append(dot((1 + tiling.cost - shortlist[-1].cost for tiling in shortlist), pick))
-    milp.minimise(total(objective))
-    return [
-        shortlist[chosen(pick)[0]].tile for shortlist, pick in zip(shortlists, picks, strict=True)
-    ]
 
 
 def _waves(cores: int) -> list[int]:
@@ -208,8 +142,9 @@ def map_paper(network: Network, objective: Objective, pins: Pins, target: Target
     shortlists = {}
     for work, pin in dict.fromkeys(keys):
         _check_pin(names[work, pin], work, pin)
-        for size in slice_sizes(work, pin, target):
-            shortlists[work, pin, size] = shortlist = tilings(work, size, pin, objective, target)
+        sizes = slice_sizes(work, pin, target)
+        for size, shortlist in tilings(work, sizes, pin, objective, target).items():
+            shortlists[work, pin, size] = shortlist
             if shortlist[0].sram_words > target.core.sram_words:
                 raise too_little_sram(
                     names[work, pin], pin, shortlist[0].sram_words, target.core.sram_words
@@ -221,13 +156,8 @@ def map_paper(network: Network, objective: Objective, pins: Pins, target: Target
     for (work, pin), plans in options.items():
         if not plans:
             raise refusal(names[work, pin], f"it has fewer slices than the {pin.cores} cores")
-    best = dict(
-        zip(
-            options,
-            choose_plans([(key[0], plans) for key, plans in options.items()], target),
-            strict=True,
-        )
-    )
+    problems = [(work, plans) for (work, _), plans in options.items()]
+    best = dict(zip(options, choose_plans(problems, target), strict=True))
     return [
         Task((layer,), Choice(key[0], best[key]), network.batch)
         for layer, key in zip(network.layers, keys, strict=True)

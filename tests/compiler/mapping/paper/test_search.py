@@ -13,6 +13,7 @@ from compiler.ir.plans import Tile
 from compiler.mapping.goal import Objective
 from compiler.mapping.paper import equations as cost
 from compiler.mapping.paper import search as paper
+from compiler.mapping.paper.tilings import choose_tilings, tilings
 from compiler.mapping.pins import FREE
 from grammars.bundle.folder import read_manifest
 from grammars.target.file import load_target
@@ -54,8 +55,8 @@ def equations(layer, n_of, n_ox, t_of, t_if, t_ox):
 
 
 def best_tile(layer, size, objective, target):
-    shortlist = paper.tilings(layer, size, FREE, objective, target)
-    return paper.choose_tilings([shortlist], target.core.sram_words)[0]
+    shortlist = tilings(layer, [size], FREE, objective, target)[size]
+    return choose_tilings([shortlist], target.core.sram_words)[0]
 
 
 @settings(max_examples=60)
@@ -73,6 +74,19 @@ def test_the_tiling_milp_matches_brute_force_over_every_tile(layer, sram_words, 
     chosen = equations(layer, *size, tile.out_channels, tile.in_channels, tile.out_width)
     assert chosen[2] <= sram_words
     assert chosen[which] == min(each[which] for each in costs if each[2] <= sram_words)
+
+
+@settings(max_examples=30)
+@given(layers(), st.integers(80, 600), st.sampled_from([Objective.MIN_COMP, Objective.MIN_DRAM]))
+def test_slices_that_are_priced_together_get_the_tilings_that_each_gets_alone(
+    layer, sram_words, objective
+):
+    target, sizes = small_target("mesh3x3", sram_words), list(product(range(1, 20), (1, 6)))
+
+    together = tilings(layer, sizes, FREE, objective, target)
+
+    for size in sizes:
+        assert together[size] == tilings(layer, [size], FREE, objective, target)[size]
 
 
 def many_core_cost(layer, depth, width, tile, cores, target):
