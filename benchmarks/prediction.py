@@ -1,6 +1,7 @@
 """Predicted against simulated cycles on random targets. Prints the table of docs/results.md.
 
 Each network is compiled for each target with both strategies, with and without peer access.
+Each run goes to stderr as it ends: its seed, its row, and the predicted and simulated cycles.
 """
 
 import argparse
@@ -13,6 +14,7 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from pathlib import Path
 from statistics import mean
+from typing import NamedTuple
 
 import cnnc
 from grammars.target.file import parse_overrides, spell
@@ -57,14 +59,23 @@ def random_target(seed: int, fixed: dict[str, object] | None = None) -> dict[str
     return fields
 
 
-def cycle_error(model: Path, fields: dict[str, object], strategy: str) -> float | None:
-    """Predicted cycles over simulated, less one. None if no mapping fits the target."""
+class Cycles(NamedTuple):
+    predicted: int
+    simulated: int
+
+    @property
+    def error(self) -> float:
+        return self.predicted / self.simulated - 1
+
+
+def measure(model: Path, fields: dict[str, object], strategy: str) -> Cycles | None:
+    """None if no mapping fits the target."""
     with tempfile.TemporaryDirectory() as folder:
         try:
             bundle = cnnc.compile(model, "mesh5x5", folder, strategy=strategy, overrides=fields)
         except cnnc.MappingError:
             return None
-        return bundle.predicted.total.cycles / cnnc.simulate(bundle).total.cycles - 1
+        return Cycles(bundle.predicted.total.cycles, cnnc.simulate(bundle).total.cycles)
 
 
 def _runs(
@@ -72,11 +83,12 @@ def _runs(
 ) -> Iterator[tuple[tuple[str, ...], float | None]]:
     for seed, network, strategy, peers in product(seeds, networks, STRATEGIES, (False, True)):
         fields = random_target(seed, fixed) | {"noc.peer_access": peers}
-        error = cycle_error(MODELS / f"{network}.onnx", fields, strategy)
-        print(seed, network, strategy, "peers" if peers else "no peers", error, file=sys.stderr)
-        if error is None or abs(error) > LIMIT:
+        cycles = measure(MODELS / f"{network}.onnx", fields, strategy)
+        row = (network, strategy, "yes" if peers else "no")
+        print(seed, *row, *cycles or ["no mapping"], file=sys.stderr)
+        if not cycles or abs(cycles.error) > LIMIT:
             print(*(f"--set '{name}={spell(v)}'" for name, v in fields.items()), file=sys.stderr)
-        yield (network, strategy, "yes" if peers else "no"), error
+        yield row, cycles.error if cycles else None
 
 
 def main() -> None:

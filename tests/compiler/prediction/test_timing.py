@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from benchmarks.prediction import LIMIT, cycle_error, random_target
+from benchmarks.prediction import LIMIT, measure, random_target
 from compiler.prediction.queues import DRAM, Action
 from compiler.prediction.timing import duration
 from grammars.target.file import load_target
@@ -104,4 +104,4 @@ def test_a_busy_mesh_is_predicted_within_the_limit_on_a_random_target(seed):
 def test_a_network_is_predicted_within_the_limit_on_a_random_target(seed):
     fields = random_target(seed, {"noc.peer_access": seed % 4 > 1})
 
-    assert abs(cycle_error(MODELS / "tinynet.onnx", fields, ("paper", "best")[seed % 2])) < LIMIT
+    assert abs(measure(MODELS / "tinynet.onnx", fields, ("paper", "best")[seed % 2]).error) < LIMIT
