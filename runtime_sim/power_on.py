@@ -121,7 +121,7 @@ def power_on(
         sram=memory.sram if memory else no_words,
         dram=memory.dram.reshape(len(dram_ports), dram_words) if memory else no_words,
         accumulators=np.zeros((computing, target.core.p_of, lanes), np.int32),
-        lines=np.zeros((computing, sram_words + lanes + LANES), np.int16),
+        lines=np.zeros((computing, sram_words + LANES), np.int16),
         mailboxes=np.zeros((sharing, sharing), state.MAILBOX),
         history=np.zeros((READ_BLOCK, sharing, blocks), state.HISTORY),
         blocks=np.zeros((sharing, blocks), state.BLOCK),

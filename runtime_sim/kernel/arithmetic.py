@@ -5,8 +5,6 @@ from math import sqrt
 from grammars.languages.isa import SHIFT_MAX, SHIFT_MIN, TABLE_WORDS, WORD_MAX, WORD_MIN
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, jit
-from grammars.tooling.jit.primitives import LANES, multiply_add
-from runtime_sim.kernel.hazards import Region
 from runtime_sim.kernel.state import Op
 
 ACC_MIN, ACC_MAX = -(1 << 31), (1 << 31) - 1
@@ -30,29 +28,6 @@ def _shift_right(value: int, shift: int) -> int:
 def _as_word(value: int) -> int:
     """An accumulator as the 16-bit input of a multiplier or a table."""
     return min(max(value, WORD_MIN), WORD_MAX)
-
-
-@jit
-def gather(line: Array, words: Array, stride: int, lanes: int) -> Array:
-    """The word that each lane sees. The end of the line buffer stands for the operand register."""
-    if stride == 1 and lanes + LANES <= len(words):
-        return words
-    operand = line[len(line) - lanes - LANES :]
-    for lane in range(lanes):
-        operand[lane] = words[lane * stride]
-    return operand
-
-
-@jit
-def multiply(block: Array, operand: Array, lanes: int, sram: Array, weights: Region) -> int:
-    """One `mac`, on a row for each run of `weights`. Returns how many sums saturated."""
-    saturated = first = 0
-    while first < lanes:
-        for row in range(weights.runs):
-            weight = sram[weights.first + row * weights.stride]
-            saturated += multiply_add(block[row][first:], operand[first:], lanes - first, weight)
-        first += LANES
-    return saturated
 
 
 @jit

@@ -5,6 +5,7 @@ from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel import arithmetic
 from runtime_sim.kernel.hazards import Region, bounds, is_clear
+from runtime_sim.kernel.multiplier import Counts, Operand, multiply
 from runtime_sim.kernel.races import READ_BLOCK, check_access, note_local_read
 from runtime_sim.kernel.state import Fault, Machine, Op, ceil_div, fail
 
@@ -103,18 +104,26 @@ def _load_line(machine: Machine, core: Record, first: int) -> None:
 
 
 @jit
+def _multiply(
+    machine: Machine, core: Record, row: int, counts: Counts, inputs: Operand, weights: Operand
+) -> None:
+    """The end of the line buffer stands for the operand register."""
+    block = machine.accumulators[core.index][row:]
+    spare = machine.lines[core.index][machine.control.sram_words :]
+    core.saturations += multiply(block, counts, inputs, weights, spare)
+
+
+@jit
 def _compute(machine: Machine, core: Record, code: Record, regs: Array) -> None:
     block, line = machine.accumulators[core.index], machine.lines[core.index]
     sram = machine.sram[core.index]
     if code.op == Op.PREFETCH:
         _load_line(machine, core, regs[code.sram])
     elif code.op == Op.MAC:
-        lanes = regs[code.lanes]
-        operand = arithmetic.gather(line, line[regs[code.tap] :], core.line_stride, lanes)
-        weights = Region(regs[code.sram], 1, regs[code.rows], regs[code.row_stride])
-        core.saturations += arithmetic.multiply(
-            block[regs[code.row] :], operand, lanes, sram, weights
-        )
+        counts = Counts(1, 1, regs[code.rows], regs[code.lanes])
+        inputs = Operand(line, regs[code.tap], 0, 0, core.line_stride)
+        weights = Operand(sram, regs[code.sram], 0, 0, regs[code.row_stride])
+        _multiply(machine, core, regs[code.row], counts, inputs, weights)
     elif Op.ACC_LOAD <= code.op <= Op.ACC_SLOPE:
         arithmetic.combine_block(core, code, regs, block, sram)
     elif code.op == Op.ACC_TABLE:
@@ -202,19 +211,13 @@ def _nest_parts(machine: Machine, core: Record) -> tuple[Record, Record, Record]
 def _multiply_nest(machine: Machine, core: Record, regs: Array) -> None:
     """Nothing in a nest writes SRAM, so only its last line need go through the line buffer."""
     nest, prefetch, mac = _nest_parts(machine, core)
-    block = machine.accumulators[core.index][regs[mac.row] :]
-    line, sram = machine.lines[core.index], machine.sram[core.index]
-    lanes, rows, row_stride = regs[mac.lanes], regs[mac.rows], regs[mac.row_stride]
-    stride, inner = core.line_stride, regs[nest.inner]
-    tap_step, inner_step, saturated = regs[nest.tap_step], regs[nest.inner_step], 0
-    for i in range(regs[nest.outer]):
-        taps = regs[prefetch.sram] + i * regs[nest.line_step] + regs[mac.tap]
-        first = regs[mac.sram] + i * regs[nest.outer_step]
-        for j in range(inner):
-            operand = arithmetic.gather(line, sram[taps + j * tap_step :], stride, lanes)
-            weights = Region(first + j * inner_step, 1, rows, row_stride)
-            saturated += arithmetic.multiply(block, operand, lanes, sram, weights)
-    core.saturations += saturated
+    sram = machine.sram[core.index]
+    counts = Counts(regs[nest.outer], regs[nest.inner], regs[mac.rows], regs[mac.lanes])
+    taps, filters = regs[prefetch.sram] + regs[mac.tap], regs[mac.sram]
+    inputs = Operand(sram, taps, regs[nest.line_step], regs[nest.tap_step], core.line_stride)
+    outer_step, inner_step = regs[nest.outer_step], regs[nest.inner_step]
+    weights = Operand(sram, filters, outer_step, inner_step, regs[mac.row_stride])
+    _multiply(machine, core, regs[mac.row], counts, inputs, weights)
     _load_line(machine, core, regs[prefetch.sram] + (regs[nest.outer] - 1) * regs[nest.line_step])
 
 

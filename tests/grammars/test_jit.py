@@ -5,18 +5,19 @@ import sys
 import numpy as np
 import pytest
 
-from grammars.tooling.jit.primitives import LANES
+from grammars.tooling.jit.primitives import LANES, ROWS
 
 SOURCE = """
 from grammars.tooling.jit import kernel
-from grammars.tooling.jit.primitives import lowest_bit, multiply_add
+from grammars.tooling.jit.primitives import add_products, load_sums, lowest_bit, store_sums
 
 @kernel("a sample")
-def sample(sums, words, out, numbers):
-    count, weight = numbers
-    out[1, 0] = multiply_add(sums, words[1:], count, weight)
-    out[1][1] = lowest_bit(weight) + out.shape[0] * len(words[2:5])
-    return count > 3
+def sample(block, words, out, shape):
+    sums = load_sums(block[1:], 2, shape)
+    for first in range(20, 23):
+        sums = add_products(sums, words[first - 20 :], words, first, -2, shape)
+    out[1][1] = lowest_bit(shape[1]) + out.shape[0] * len(words[2:5])
+    return store_sums(sums, block[1:], 2, shape)
 """
 
 
@@ -36,19 +37,36 @@ def fresh_kernel():
     return importlib.import_module("sample_kernel").sample
 
 
-def outcome(function, count=13, weight=-32768):
-    rng = np.random.default_rng(count)
-    sums = rng.integers(-(2**31), 2**31, LANES, np.int32) | 0x70000000
-    words = rng.integers(-(2**15), 2**15, LANES + 1, np.int16)
+def outcome(function, shape=(3, 13), last=0, size=9000):
+    """`last` is the last sum in use. Those that are not in use are far from safe."""
+    rng = np.random.default_rng(shape)
+    block = np.full((ROWS + 2, LANES + 3), 2**31 - 1, np.int32)
+    block[1 : 1 + shape[0], 2 : 2 + shape[1]] = rng.integers(-(2**28), 2**28, shape)
+    block[shape[0], shape[1] + 1] = last
+    words = rng.integers(-size, size + 1, 23, np.int16)
     out = np.zeros((2, 2), np.int64).T  # not contiguous
-    return function(sums, words, out, (count, weight)), sums.tolist(), out.tolist()
+    return function(block, words, out, shape), block.tolist(), out.tolist()
 
 
-@pytest.mark.parametrize("count", [0, 1, 13, 16, 40])
-def test_machine_code_gives_what_the_python_source_gives(folder, count):
+@pytest.mark.parametrize("shape", [(1, 1), (3, 13), (ROWS, LANES)])
+@pytest.mark.parametrize(
+    ("last", "size", "safe"),
+    [
+        (0, 9000, True),
+        (2**30 - 1, 0, True),
+        (2**30, 0, False),
+        (-(2**30), 0, True),
+        (-(2**30) - 1, 0, False),
+        (2**31 - 1, 9000, False),
+    ],
+)
+def test_machine_code_gives_what_the_python_source_gives(folder, shape, last, size, safe):
     sample = fresh_kernel()
 
-    assert outcome(sample, count) == outcome(sample.__wrapped__, count)
+    found = outcome(sample, shape, last, size)
+
+    assert found == outcome(sample.__wrapped__, shape, last, size)
+    assert found[0] == safe
 
 
 @pytest.mark.parametrize(
@@ -81,7 +99,7 @@ def test_a_kernel_runs_where_no_cache_can_be_written(folder, monkeypatch):
 def test_indices_are_checked_on_request(folder, monkeypatch, tmp_path):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("NUMBA_BOUNDSCHECK", "1")
-    arrays = np.zeros(LANES, np.int32), np.zeros(LANES + 1, np.int16), np.zeros((1, 2), np.int64)
+    arrays = np.zeros((2, 20), np.int32), np.zeros(23, np.int16), np.zeros((1, 2), np.int64)
 
     with pytest.raises(IndexError):
         fresh_kernel()(*arrays, (1, 1))

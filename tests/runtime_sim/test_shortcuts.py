@@ -117,35 +117,40 @@ def test_races_kept_by_stretches_are_those_found_word_by_word(seed):
         run_programs(owner, peer, target="mesh2x2", overrides={"noc.peer_access": True})
 
 
+@pytest.mark.parametrize("size", [2**9, 2**13 + 2**11, 2**15])  # the middle one nears the limit
 @pytest.mark.parametrize(
-    ("lanes", "stride", "at"), [(5, 1, 0), (16, 2, 0), (37, 1, 0), (37, 1, 860)]
+    ("rows", "lanes", "stride", "at"),
+    [(3, 5, 1, 0), (8, 16, 2, 0), (11, 37, 1, 0), (1, 37, 1, 860)],
 )
-def test_a_nest_on_vector_lanes_saturates_as_one_product_at_a_time_does(lanes, stride, at):
-    words = np.random.default_rng(lanes).integers(-(2**15), 2**15, 1000)
+def test_a_nest_on_vector_lanes_saturates_as_one_product_at_a_time_does(
+    size, rows, lanes, stride, at
+):
+    words = np.random.default_rng(lanes).integers(-size, size, 1000)
     text = f"""
         dma_load sram=0, dram=0, words=1000
         wait
-        acc_set rows=3, lanes={lanes}
+        acc_set rows={rows}, lanes={lanes}
         for i in 0 .. 100 {{
           prefetch sram={at} + i, words={lanes * stride + 2}, stride={stride}
           for j in 0 .. 3 {{
-            mac sram=i * 3 + j, row_stride=300, tap=j, rows=3, lanes={lanes}
+            mac sram=600 + i * 3 + j, row_stride=-50, tap=j, rows={rows}, lanes={lanes}
           }}
         }}
-        acc_store sram=0, rows=3, lanes={lanes}, row_stride={2 * lanes}, wide=1
+        acc_store sram=0, rows={rows}, lanes={lanes}, row_stride={2 * lanes}, wide=1
     """
-    sums, saturations = np.zeros((3, lanes), np.int64), 0
+    sums, saturations = np.zeros((rows, lanes), np.int64), 0
     for i, j in np.ndindex(100, 3):
-        exact = sums + np.outer(words[i * 3 + j :: 300][:3], words[at + i + j :: stride][:lanes])
+        weights, inputs = words[600 + i * 3 + j :: -50], words[at + i + j :: stride]
+        exact = sums + np.outer(weights[:rows], inputs[:lanes])
         sums = exact.clip(-(2**31), 2**31 - 1)
         saturations += (sums != exact).sum()
+    core = {"core.p_ox": 37, "core.p_of": 11, "core.sram_words": 1000}
 
-    run, memory = run_programs(
-        text, overrides={"core.p_ox": 37, "core.sram_words": 1000}, dram=words
-    )
+    run, memory = run_programs(text, overrides=core, dram=words)
 
-    assert memory.sram[0, : 6 * lanes].view("<i4").tolist() == sums.ravel().tolist()
-    assert run.saturations == saturations > 0
+    assert memory.sram[0, : 2 * rows * lanes].view("<i4").tolist() == sums.ravel().tolist()
+    assert run.saturations == saturations
+    assert saturations or size < 2**15
 
 
 def test_after_preparing_a_run_loads_no_other_machine_code(monkeypatch):

@@ -68,9 +68,8 @@ class _Table:
         """For each slice: among its tiles that fit, or its smallest if none does."""
         by_traffic = objective == Objective.MIN_DRAM
         cost, other = (self.words, self.cycles) if by_traffic else (self.cycles, self.words)
-        fitting = np.where(
-            self.sram <= np.maximum(sram_words, self._least(self.sram)), cost, np.inf
-        )
+        room = np.maximum(sram_words, self._least(self.sram))
+        fitting = np.where(self.sram <= room, cost, np.inf)
         tied = np.unravel_index(np.flatnonzero(fitting == self._least(fitting)), fitting.shape)
         slices = self.slice_of[tied[0]]
         order = np.lexsort((self.sram[tied], other[tied], slices))

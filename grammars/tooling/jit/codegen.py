@@ -12,17 +12,15 @@ from typing import Any
 
 import llvmlite.binding as llvm  # type: ignore[import-untyped]
 import numba
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, typed_passes, untyped_passes
 from numba.core.compiler import CompilerBase
 from numba.core.compiler_machinery import PassManager
-from numba.extending import intrinsic, lower_builtin, type_callable
+from numba.extending import intrinsic
 
 from grammars.tooling import jit
-from grammars.tooling.jit import tables
+from grammars.tooling.jit import intrinsics, tables
 from grammars.tooling.jit.calling import ENTRY_NAME, Layout, host_machine
-from grammars.tooling.jit.primitives import LANES, lowest_bit, multiply_add
 
 # Kernels are plain loops and calls, and need none of Numba's other passes.
 _PASSES = (
@@ -58,52 +56,6 @@ _translate = partial(
     no_cfunc_wrapper=True,
     forceinline=True,
 )
-
-
-def _emit_lowest_bit(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-    return builder.cttz(values[0], cgutils.true_bit)
-
-
-def _emit_multiply_add(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
-    narrow, wide = (ir.VectorType(ir.IntType(bits), LANES) for bits in (16, 32))
-
-    def lanes_of(table: Any, kind: Any) -> Any:
-        return builder.bitcast(builder.extract_value(table, 0), kind.as_pointer())
-
-    def in_every_lane(value: Any) -> Any:
-        first = builder.insert_element(
-            wide(None), builder.trunc(value, wide.element), wide.element(0)
-        )
-        return builder.shuffle_vector(first, first, wide(None))
-
-    sums_at, words_at = lanes_of(values[0], wide), lanes_of(values[1], narrow)
-    sums, words = (
-        builder.load(sums_at, align=4),
-        builder.sext(builder.load(words_at, align=2), wide),
-    )
-    in_use = builder.icmp_signed("<", wide(list(range(LANES))), in_every_lane(values[2]))
-    products = builder.select(in_use, builder.mul(words, in_every_lane(values[3])), wide(None))
-    add = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(wide, [wide, wide]), f"llvm.sadd.sat.v{LANES}i32"
-    )
-    held = builder.call(add, [sums, products])
-    builder.store(held, sums_at, align=4)
-    saturated = builder.icmp_signed("!=", held, builder.add(sums, products))
-    return builder.zext(
-        builder.ctpop(builder.bitcast(saturated, ir.IntType(LANES))), ir.IntType(64)
-    )
-
-
-def _register_primitives() -> None:
-    def type_of_multiply_add(sums: Any, words: Any, count: Any, weight: Any) -> Any:
-        return types.int64(
-            tables.Table(types.int32, 1), tables.Table(types.int16, 1), *[types.int64] * 2
-        )
-
-    type_callable(lowest_bit)(lambda _: lambda bits: types.int64(types.int64))
-    lower_builtin(lowest_bit, types.int64)(_emit_lowest_bit)
-    type_callable(multiply_add)(lambda _: type_of_multiply_add)
-    lower_builtin(multiply_add, types.VarArg(types.Any))(_emit_multiply_add)
 
 
 def _collect_modules() -> list[Any]:
@@ -187,7 +139,7 @@ def main() -> None:
     modules = _collect_modules()
     _remember_signatures()
     tables.register()
-    _register_primitives()
+    intrinsics.register()
     jit.translators.append(_translate)
     module, name, layout = pickle.load(sys.stdin.buffer)
     function = _translate(getattr(import_module(module), name).__wrapped__)
