@@ -21,14 +21,18 @@ def _comparable(actual: Array, wanted: Array) -> bool:
     return is_number and wanted.dtype != np.int64 and np.shape(actual) == wanted.shape
 
 
+def _length(values: Array) -> float:
+    return float(np.sqrt(np.einsum("i,i", values.ravel(), values.ravel(), dtype=np.float64)))
+
+
 def relative_error(actual: Array, wanted: Array) -> float | None:
     """In the L2 norm. None for indices, for what is not a number, and if the shapes differ."""
     if not _comparable(actual, wanted):
         return None
     finite = np.isfinite(wanted)
-    exact = wanted[finite].astype(np.float64)
-    difference = actual[finite].astype(np.float64)
-    error = float(np.linalg.norm(difference - exact) / (np.linalg.norm(exact) or 1))
+    actual, wanted = (actual, wanted) if finite.all() else (actual[finite], wanted[finite])
+    difference = np.subtract(actual, wanted, dtype=np.float64)
+    error = _length(difference) / (_length(wanted) or 1)
     return error if isfinite(error) else sys.float_info.max  # JSON has no NaN or infinity
 
 

@@ -29,7 +29,7 @@ from grammars.languages.master import Config
 from grammars.tooling.arrays import Array, Arrays
 from grammars.tooling.parallel import in_threads
 
-_PART = 1 << 22
+_PART, _IN_CACHE = 1 << 22, 1 << 17
 _Reader = tuple[onnx.NodeProto, int]  # and which of its inputs a tensor is
 _REARRANGING = (
     "Identity",
@@ -53,15 +53,21 @@ def _readers(model: onnx.ModelProto) -> dict[str, _Reader]:
     return readers
 
 
-def _uniform(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """In [0, 1). A large tensor is drawn in parts, side by side."""
+def _uniform(shape: tuple[int, ...], rng: np.random.Generator, width: float) -> Array:
+    """Around 0. A large tensor is drawn in parts, side by side."""
+
+    def draw(part: Array, source: np.random.Generator) -> None:
+        for piece in np.array_split(part, part.size // _IN_CACHE + 1):
+            source.random(dtype=np.float32, out=piece)
+            piece -= 0.5
+            piece *= width
+
     values = np.empty(shape, np.float32)
     parts = np.array_split(values.reshape(-1), values.size // _PART + 1)
     if len(parts) == 1:
-        rng.random(dtype=np.float32, out=parts[0])
+        draw(parts[0], rng)
     else:
-        jobs = zip(rng.spawn(len(parts)), parts, strict=True)
-        in_threads(lambda job: job[0].random(dtype=np.float32, out=job[1]), jobs)
+        in_threads(lambda job: draw(*job), zip(parts, rng.spawn(len(parts)), strict=True))
     return values
 
 
@@ -71,16 +77,15 @@ def _drawn(like: Array, reader: _Reader, rng: np.random.Generator) -> Array:
     if like.dtype != np.float32:
         is_filter = like.dtype.kind in "iu" and like.ndim > 1  # whose zero point will be 1
         return rng.integers(3, size=shape).astype(like.dtype) if is_filter else like
-    values = _uniform(shape, rng)
     is_gain = op.endswith("Normalization") and slot in (1, 4)
     if is_gain or op in ("Mul", "Div", "Sqrt"):
-        return np.asarray(values / 2 + 0.75)
-    if op == "Clip" or op.endswith("Linear") or values.size == 1:
-        return np.full(shape, {"Clip": 6.0 * (slot == 2)}.get(op, 0.05), np.float32)
+        return np.asarray(_uniform(shape, rng, 0.5) + 1)
     by_column = op == "MatMul" or (op == "Gemm" and not attribute(node, "transB"))
     fan_in = shape[0] if by_column and shape else prod(shape[1:])
-    values -= 0.5
-    values *= (20 / fan_in) ** 0.5 if len(shape) > 1 and slot == 1 and op != "Add" else 0.2
+    is_filter = len(shape) > 1 and slot == 1 and op != "Add"
+    values = _uniform(shape, rng, (20 / max(fan_in, 1)) ** 0.5 if is_filter else 0.2)
+    if op == "Clip" or op.endswith("Linear") or values.size == 1:
+        values[...] = 6.0 * (slot == 2) if op == "Clip" else 0.05
     return values
 
 

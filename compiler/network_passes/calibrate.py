@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from math import inf, prod
 from typing import NamedTuple
 
@@ -15,9 +16,11 @@ from grammars.bundle.arrays import as_inputs
 from grammars.bundle.manifest import Port
 from grammars.errors import InputError
 from grammars.tooling.arrays import Array, Arrays
+from grammars.tooling.parallel import available_cpus, in_threads
 
 MAX_SEEDED_SAMPLES = 16
 _SEEDED_MACS = 8 * 10**9  # large networks get fewer samples; their tensors hold many values each
+_WORDS_IN_FLIGHT = 1 << 26
 _DEVIATIONS = 3  # of a seeded input, within the range that an int8 file gives it
 
 log = logging.getLogger("cnnc")
@@ -86,24 +89,44 @@ def _by_channel(value: Array, view: View, extent: Extent) -> Array:
     return _largest(laid.reshape(extent), (0, 2, 3))
 
 
+def _widest(old: Ranges, new: Ranges) -> Ranges:
+    return Ranges(
+        {name: max(size, old.tensors[name]) for name, size in new.tensors.items()},
+        {name: np.maximum(size, old.channels.get(name, 0)) for name, size in new.channels.items()},
+    )
+
+
+def _threads(network: Network, samples: int) -> int:
+    """Each holds all the tensors of a sample."""
+    words = sum(layer.operator.geometry.output.words for layer in network.layers)
+    return max(min(available_cpus(), samples, _WORDS_IN_FLIGHT // max(words, 1)), 1)
+
+
 def calibrate(
     graph: Graph, network: Network, samples: Sequence[Arrays], trusted: bool = True
 ) -> Ranges:
     """Unless the samples are `trusted`, the ranges that an int8 file states count as well."""
     sums = {layer: view for layer in network.layers if (view := layer.unclipped or layer.result)}
-    wanted = [*network.from_host, *(layer.bound.tensor for layer in network.layers)]
-    wanted += [view.tensor for view in sums.values()]
-    tensors = {name: 0.0 if trusted else graph.ranges.get(name, 0.0) for name in wanted if name}
-    channels = {layer.name: np.zeros(1) for layer in sums if layer.name in network.uneven}
-    for values in graph.run(samples, tensors):
-        tensors = {name: max(seen, float(_largest(values[name]))) for name, seen in tensors.items()}
-        for layer, view in sums.items():
-            if layer.name in channels:
-                seen = _by_channel(values[view.tensor], view, layer.operator.geometry.output)
-                channels[layer.name] = np.maximum(channels[layer.name], seen)
-    scaled = (*network.from_host, *(layer.bound.tensor for layer in network.layers))
-    if overflowing := [name for name in scaled if tensors.get(name) == inf]:
+    uneven = {layer: view for layer, view in sums.items() if layer.name in network.uneven}
+    names = [*network.from_host, *(layer.bound.tensor for layer in network.layers)]
+    wanted = dict.fromkeys(filter(None, (*names, *(view.tensor for view in sums.values()))))
+
+    def ranges_of(values: Arrays) -> Ranges:
+        channels = {
+            layer.name: _by_channel(values[view.tensor], view, layer.operator.geometry.output)
+            for layer, view in uneven.items()
+        }
+        return Ranges({name: float(_largest(values[name])) for name in wanted}, channels)
+
+    threads = _threads(network, len(samples))
+    stated = Ranges({name: 0.0 if trusted else graph.ranges.get(name, 0.0) for name in wanted}, {})
+    found = in_threads(
+        lambda some: reduce(_widest, map(ranges_of, graph.run(some, wanted))),
+        (samples[first::threads] for first in range(threads)),
+    )
+    ranges = reduce(_widest, found, stated)
+    if overflowing := [name for name in names if ranges.tensors.get(name) == inf]:
         log.warning(
             "the float model gives NaN or infinity in %r; results will be wrong", overflowing[0]
         )
-    return Ranges(tensors, channels)
+    return ranges
