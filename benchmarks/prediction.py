@@ -1,17 +1,19 @@
 """Predicted against simulated cycles on random targets. Prints the table of docs/results.md.
 
 Each network is compiled for each target with both strategies, with and without peer access.
-Each run goes to stderr as it ends: its seed, its row, and the predicted and simulated cycles.
+All of that takes hours, so it can be split and resumed with --record.
 """
 
 import argparse
+import csv
 import logging
+import os
 import random
 import sys
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import product
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product, starmap
 from pathlib import Path
 from statistics import mean
 from typing import NamedTuple
@@ -21,6 +23,7 @@ from grammars.target.file import parse_overrides, spell
 
 MODELS = Path(__file__).parents[1] / "models"
 STRATEGIES = ("paper", "best")
+PEERS = ("no", "yes")
 LIMIT = 0.05
 
 CHOICES: dict[str, Sequence[object]] = {
@@ -78,17 +81,49 @@ def measure(model: Path, fields: dict[str, object], strategy: str) -> Cycles | N
         return Cycles(bundle.predicted.total.cycles, cnnc.simulate(bundle).total.cycles)
 
 
-def _runs(
-    seeds: range, networks: Sequence[str], fixed: dict[str, object]
-) -> Iterator[tuple[tuple[str, ...], float | None]]:
-    for seed, network, strategy, peers in product(seeds, networks, STRATEGIES, (False, True)):
-        fields = random_target(seed, fixed) | {"noc.peer_access": peers}
-        cycles = measure(MODELS / f"{network}.onnx", fields, strategy)
-        row = (network, strategy, "yes" if peers else "no")
-        print(seed, *row, *cycles or ["no mapping"], file=sys.stderr)
+class Run(NamedTuple):
+    seed: int
+    network: str
+    strategy: str
+    peers: str
+
+
+def _recorded(record: Path) -> dict[Run, Cycles | None]:
+    rows = csv.reader(record.read_text().splitlines()) if record.exists() else ()
+    return {
+        Run(int(seed), network, strategy, peers): Cycles(*map(int, cycles)) if cycles else None
+        for seed, network, strategy, peers, *cycles in rows
+    }
+
+
+def _outcomes(
+    runs: Iterable[Run], fixed: dict[str, object], record: Path
+) -> Iterator[tuple[Run, Cycles | None]]:
+    known = _recorded(record)
+    for run in runs:
+        fields = random_target(run.seed, fixed) | {"noc.peer_access": run.peers == "yes"}
+        if run not in known:
+            known[run] = measure(MODELS / f"{run.network}.onnx", fields, run.strategy)
+            with record.open("a", newline="") as file:
+                csv.writer(file).writerow((*run, *(known[run] or ())))
+        cycles = known[run]
+        print(*run, f"{cycles.error:+.2%}" if cycles else "no mapping", file=sys.stderr)
         if not cycles or abs(cycles.error) > LIMIT:
             print(*(f"--set '{name}={spell(v)}'" for name, v in fields.items()), file=sys.stderr)
-        yield row, cycles.error if cycles else None
+        yield run, cycles
+
+
+def _print_table(outcomes: Iterable[tuple[Run, Cycles | None]]) -> None:
+    rows = defaultdict(list)
+    for run, cycles in outcomes:
+        rows[run[1:]].append(cycles)
+    print("| Network | Strategy | Peer access | Mapped | Mean error | Worst error | Past 5 % |")
+    print("|---|---|---|---|---|---|---|")
+    for row, found in rows.items():
+        errors = [cycles.error for cycles in found if cycles]
+        figures = f"{mean(map(abs, errors)):.2%} | {max(errors, key=abs):+.2%}" if errors else " | "
+        past = sum(abs(error) > LIMIT for error in errors)
+        print(f"| {' | '.join(row)} | {len(errors)} of {len(found)} | {figures} | {past} |")
 
 
 def main() -> None:
@@ -97,22 +132,24 @@ def main() -> None:
     parser.add_argument("--targets", type=int, default=100, metavar="N")
     parser.add_argument("--first-seed", type=int, default=0, metavar="SEED")
     parser.add_argument("--networks", nargs="+", choices=known, default=known)
+    parser.add_argument("--strategies", nargs="+", choices=STRATEGIES, default=STRATEGIES)
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     parser.add_argument(
         "--set", action="append", default=[], metavar="FIELD=VALUE", help="not drawn"
     )
+    parser.add_argument(
+        "--record",
+        type=Path,
+        metavar="CSV",
+        help="add each run to this file, and skip those that are there; processes may share it",
+    )
     options = parser.parse_args()
+    if options.record and options.set:
+        parser.error("a record knows a target only by its seed, so it cannot go with --set")
     logging.getLogger("cnnc").setLevel(logging.ERROR)
     seeds = range(options.first_seed, options.first_seed + options.targets)
-    rows = defaultdict(list)
-    for row, error in _runs(seeds, options.networks, parse_overrides(options.set)):
-        rows[row].append(error)
-    print("| Network | Strategy | Peer access | Mapped | Mean error | Worst error | Past 5 % |")
-    print("|---|---|---|---|---|---|---|")
-    for row, outcomes in rows.items():
-        errors = [error for error in outcomes if error is not None]
-        figures = f"{mean(map(abs, errors)):.2%} | {max(errors, key=abs):+.2%}" if errors else " | "
-        past = sum(abs(error) > LIMIT for error in errors)
-        print(f"| {' | '.join(row)} | {len(errors)} of {len(outcomes)} | {figures} | {past} |")
+    runs = starmap(Run, product(seeds, options.networks, options.strategies, options.peers))
+    _print_table(_outcomes(runs, parse_overrides(options.set), options.record or Path(os.devnull)))
 
 
 if __name__ == "__main__":
