@@ -28,17 +28,10 @@ from grammars.tooling.arrays import Array
 
 def _configs(number: int, step: Step, program: str, target: Target) -> list[Config]:
     nest = step.nest
-    values = [
-        nest.values(p) if p in nest.per_core else (step.params[p],) * nest.cores
-        for p in nest.params
-    ]
+    common = {name: 0 if name in nest.per_core else step.params[name] for name in nest.params}
+    own = {name: nest.values(name) for name in nest.params if name in nest.per_core}
     return [
-        Config(
-            number,
-            position,
-            program,
-            {p: each[core] for p, each in zip(nest.params, values, strict=True)},
-        )
+        Config(number, position, program, common | {name: own[name][core] for name in own})
         for core, position in enumerate(target.core_positions[: nest.cores])
     ]
 

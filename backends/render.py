@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -13,6 +13,8 @@ from grammars.bundle.manifest import Manifest, MeshStep
 from grammars.errors import printable
 from grammars.languages.master import Config
 from grammars.languages.packets import CELL_BITS, Signatures
+
+_FLITS_IN_A_ROW = 3
 
 
 def c_string(text: str) -> str:
@@ -31,6 +33,24 @@ def program_name(number: int, layer: str) -> str:
     return f"{number:04}_{safe_name(layer)}"
 
 
+def _settings(params: Mapping[str, int]) -> str:
+    return "".join([f" {name}={value}" for name, value in params.items()])
+
+
+def _flit_rows(data: bytes, cells: int) -> Iterator[str]:
+    """A few flits in each, as C initialisers. A batch has very many, and most of them repeat."""
+    flit, size = (
+        "{" + ", ".join(["0x%08xu"] * cells) + "}",
+        _FLITS_IN_A_ROW * cells * CELL_BITS // 8,
+    )
+
+    @cache
+    def text(row: bytes) -> str:
+        return ", ".join([flit % each for each in struct.iter_unpack(f"<{cells}I", row)])
+
+    return (text(data[at : at + size]) for at in range(0, len(data), size))
+
+
 @cache
 def _environment() -> Environment:
     environment = Environment(
@@ -39,7 +59,7 @@ def _environment() -> Environment:
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"printable": printable, "c_string": c_string}
+    environment.filters |= {"printable": printable, "c_string": c_string, "settings": _settings}
     return environment
 
 
@@ -70,22 +90,19 @@ def render_header(
     encoded: Sequence[bytes],
     signatures: Signatures,
 ) -> str:
-    flit_bits = manifest.target.noc.flit_bits
-    flits: list[str] = []
-    table = []
-    cells = flit_bits // CELL_BITS
-    row = "{" + ", ".join(["0x%08xu"] * cells) + "}"
+    flit_bits, table, flits = manifest.target.noc.flit_bits, [], 0
     for (step, configs), data in zip(steps, encoded, strict=True):
-        new = [row % flit for flit in struct.iter_unpack(f"<{cells}I", data)]
+        count = 8 * len(data) // flit_bits
         table.append(
-            {"name": step.name, "first_flit": len(flits), "flits": len(new), "cores": len(configs)}
+            {"name": step.name, "first_flit": flits, "flits": count, "cores": len(configs)}
         )
-        flits += new
+        flits += count
     return _render(
         "master_config.h",
         model=manifest.model,
         flit_bits=flit_bits,
         flits=flits,
+        rows=_flit_rows(b"".join(encoded), flit_bits // CELL_BITS),
         steps=table,
         programs=sorted(signatures),
         ports=manifest.target.dram_positions,

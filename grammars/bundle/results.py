@@ -1,7 +1,7 @@
 """The figures that the compiler predicts and the simulator measures, in one shape."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, astuple, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 from grammars.bundle.floor import floor_of
@@ -30,7 +30,7 @@ class ComputeCycles:
 
 
 def _added(a: Any, b: Any) -> Any:
-    return type(a)(*(x + y for x, y in zip(astuple(a), astuple(b), strict=True)))
+    return type(a)(*(x + y for x, y in zip(vars(a).values(), vars(b).values(), strict=True)))
 
 
 @dataclass(frozen=True)
