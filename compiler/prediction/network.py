@@ -20,7 +20,7 @@ SIDES = 8
 
 MESH = record(
     **dict.fromkeys(("setup", "hermes", "depth", "free_packet", "stirred", "news"), "i8"),
-    link_pace="f8",  # cycles for each flit: a credit takes two to come back
+    link_pace="f8",  # cycles for each flit
 )
 BUFFER = record(
     head="i8",  # the packet at the front, until it is known when its tail leaves
@@ -68,7 +68,7 @@ class Network(NamedTuple):
 
 def build_network(target: Target) -> Network:
     noc, width, nodes = target.noc, target.mesh.width, target.mesh.width * target.mesh.height
-    count, link_pace = nodes * SIDES, max(1.0, 2 / noc.buffer_flits)
+    count, link_pace = nodes * SIDES, noc.link_flit_cycles
     routers = np.zeros(nodes, ROUTER)
     routers["y"], routers["x"] = np.divmod(np.arange(nodes), width)
     routers["pace"] = target.dmani_flit_cycles

@@ -116,6 +116,11 @@ class Noc(Section):
         return 6 if self.router == "hermes" else self.setup_cycles
 
     @property
+    def link_flit_cycles(self) -> float:
+        """Cycles a link needs for each flit of a stream: a credit takes two to come back."""
+        return max(1.0, 2 / self.buffer_flits)
+
+    @property
     def flit_words(self) -> int:
         return self.flit_bits // WORD_BITS
 

@@ -108,6 +108,14 @@ class Estimator:
         apart = 2 * (parts.out_channels if operand.own_role == FILTERS else 1)
         return share * routers + (1 - share) * np.minimum(apart + 1, self.peer_routers)
 
+    def _streaming(self, flits: Size, packets: Size, routers: Size) -> Size:
+        """How long packets hold each link. What the buffers cannot take goes at the core's pace."""
+        noc, core_pace = self.target.noc, self.target.dmani_flit_cycles
+        if core_pace <= noc.link_flit_cycles:
+            return flits * noc.link_flit_cycles
+        unbuffered = flits - packets * routers * noc.buffer_flits
+        return larger(flits * noc.link_flit_cycles, unbuffered * core_pace)
+
     def _sent(self, operand: Operand, home: Spread | None, forwarded: bool) -> _Ledger:
         flow, target, noc = self.flows.by_role[operand.role], self.target, self.target.noc
         transfers, loads = flow.transfers, operand.role != OFMAP
@@ -115,7 +123,8 @@ class Estimator:
             transfers = transfers * (1 + (flow.run - 1) / home.pixels)
         packets = transfers * np.ceil(flow.words / transfers / packet_words(noc))
         flits = flow.words / noc.flit_words + packets * OVERHEAD_FLITS
-        port = flits * target.dmani_flit_cycles + packets * noc.header_cycles
+        port = flits * max(target.dmani_flit_cycles, noc.link_flit_cycles)
+        port = port + packets * noc.header_cycles
         share = 1 / self.flows.sharers(operand.own_role) if forwarded else 1
         own, routers = port / self.cores, self._routers(operand, home, share)
         if loads:
@@ -123,7 +132,8 @@ class Estimator:
             round_trip = round_trip + target.dram_latency_cycles * (not home)
             own = np.maximum((own + packets * round_trip / self.cores) / noc.reads_in_flight, own)
         pj = self._pj["flit_hops"] * routers * flits + self._pj["sram_stores"] * flow.words
-        hops = routers * flits
+        streaming = self._streaming(flits, packets, routers)
+        hops = routers * streaming
         ledger = _Ledger(dmani=own, flit_hops=hops)
         ledger = ledger._replace(exposed_dmani=own * flow.exposed, exposed_hops=hops * flow.exposed)
         if forwarded:
@@ -143,7 +153,7 @@ class Estimator:
         words = share * flow.words
         pj = pj + self._pj["sram_loads"] * (flow.words - words)
         share = share / (target.dram.ports if operand.is_weights or operand.stripes.pixels else 1)
-        on_bus = flits * target.dram_flit_cycles
+        on_bus = larger(flits * target.dram_flit_cycles, streaming)
         busy = share * (on_bus + packets * noc.header_cycles / target.dram_flit_cycles)
         return ledger._replace(
             read_port=busy if loads else 0,
