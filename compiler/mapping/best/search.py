@@ -33,6 +33,7 @@ _PRICES = {Objective.MIN_COMP: TIME, Objective.MIN_ENERGY: ENERGY, Objective.MIN
 _ESTIMATE_GAP = 5e-3  # the estimates are no finer than this
 _NEVER_RESTS = 0.995
 _PREDICTIONS, _SHORTEST_LIST, _LONGEST_LIST = 110, 3, 12
+_PACKET_HOPS, _FEWEST_HOPS = 32e6, 5e5  # to be predicted for the network, and for any one step
 _MOSTLY_BUSY, _CLEARLY_MORE = 0.75, 0.3
 _IDLE_WHILE_WAITING = 0.4  # of the DRAM's idle time is usable when the cores wait for the mesh
 _PESSIMISM = 1.03  # an estimate is seldom higher than this many times the prediction
@@ -108,12 +109,43 @@ class _Search:
 
     def winners(self, options: Sequence[Option], prices: Cost) -> list[Option]:
         """By estimate. Should all else fragment the SRAM, nothing stays there between steps."""
-        for some in (options, _self_reliant(options)):
-            if found := self._laid_out(some, lambda milp: milp.cheapest(prices, _ESTIMATE_GAP)):
-                return found
+
+        def pick(milp: NetworkMilp) -> list[Option] | None:
+            return milp.cheapest(prices, _ESTIMATE_GAP)
+
+        if found := self._laid_out(options, pick) or self._laid_out(_self_reliant(options), pick):
+            return found
         # Without pins, every layer has an option that needs nothing of the others.
         name = next(name for name, pin in self.options.pins.items() if pin.prefetch)
         raise refusal(name, "the step before has no room for its weights, or another batch_part")
+
+    def _hops(self, option: Option) -> float:
+        """For each image. A prediction takes time for every router that a packet passes."""
+        return float(self.predict(option.offer.choice).activity.packet_hops / option.entries)
+
+    def _runners_up(self, winner: Option, share: float, prices: Cost) -> list[Offer]:
+        """The head of a winner's shortlist, for a share of the search's predictions."""
+        length = min(max(round(_PREDICTIONS * share), _SHORTEST_LIST), _LONGEST_LIST)
+        hops_left = max(_PACKET_HOPS * share, _FEWEST_HOPS)
+        if self._hops(winner) > hops_left:
+            return []
+        offers, best = [], inf
+        for option in self.options.shortlist(winner, length):
+            if option.offer.cost.at(prices) > best * _PESSIMISM or hops_left < 0:
+                break
+            offers.append(option.offer)
+            priced, never_rests = self._priced(option)
+            best, hops_left = (
+                min(best, priced.offer.cost.at(prices)),
+                hops_left - self._hops(option),
+            )
+            if never_rests:
+                break
+        if winner.offer.choice.preloaded and winner.span[0].name not in self.options.pins:
+            for felt in (None, 1):  # in case the step before has no time to spare
+                rival = replace(winner, query=winner.query._replace(felt=felt))
+                offers += [each.offer for each in self.options.shortlist(rival, 1)]
+        return offers
 
     def finalists(self, winners: Sequence[Option], prices: Cost) -> list[Option]:
         """The winners and their shortlists, with predictions dealt out in proportion to cost."""
@@ -122,22 +154,8 @@ class _Search:
             stakes[winner.offer] += winner.cost.at(prices)
 
         def runners_up(winner: Option) -> list[Offer]:
-            length = round(_PREDICTIONS * stakes[winner.offer] / (sum(stakes.values()) or 1))
-            length = min(max(length, _SHORTEST_LIST), _LONGEST_LIST)
-            offers, best = [], inf
-            for option in self.options.shortlist(winner, length):
-                if option.offer.cost.at(prices) > best * _PESSIMISM:
-                    break
-                offers.append(option.offer)
-                priced, never_rests = self._priced(option)
-                best = min(best, priced.offer.cost.at(prices))
-                if never_rests:
-                    break
-            if winner.offer.choice.preloaded and winner.span[0].name not in self.options.pins:
-                for felt in (None, 1):  # in case the step before has no time to spare
-                    rival = replace(winner, query=winner.query._replace(felt=felt))
-                    offers += [each.offer for each in self.options.shortlist(rival, 1)]
-            return offers
+            share = stakes[winner.offer] / (sum(stakes.values()) or 1)
+            return self._runners_up(winner, share, prices)
 
         distinct = {winner.offer: winner for winner in winners}
         shortlists = dict(zip(distinct, in_threads(runners_up, distinct.values()), strict=True))
@@ -223,8 +241,9 @@ def _choose(
 
     ends = (Objective.MIN_COMP, Objective.MIN_ENERGY)
     aims = product((pool, exact), ends) if goal.has_budget else [(pool, goal.objective)]
-    fitting = search.linked([option.task for option in winners])
-    found = solved(*((*aim, NO_BUDGET) for aim in aims)) or [(search.cost_of(fitting), fitting)]
+    if not (found := solved(*((*aim, NO_BUDGET) for aim in aims))):
+        fitting = search.linked([option.task for option in winners])
+        found = [(search.cost_of(fitting), fitting)]
     least_of_each = Cost(*map(min, zip(*(cost for cost, _ in found), strict=True)))
     if goal.has_budget and _within(least_of_each, budget):
         thriftiest = (exact, Objective.MIN_ENERGY, budget._replace(energy_pj=inf))
