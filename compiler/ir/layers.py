@@ -1,6 +1,7 @@
 """A network as the mesh sees it: layers, host steps, and the memory that they share."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -113,6 +114,28 @@ class Network:
     @cached_property
     def layers(self) -> list[Layer]:
         return [step for step in self.steps if isinstance(step, Layer)]
+
+    @cached_property
+    def positions(self) -> Mapping[Layer, int]:
+        return {layer: at for at, layer in enumerate(self.layers)}
+
+    @cached_property
+    def users(self) -> Mapping[str, Sequence[int]]:
+        """The positions of the layers that read or write each tensor."""
+        users = defaultdict(list)
+        for layer, at in self.positions.items():
+            for tensor in dict.fromkeys((*layer.inputs, layer.output)):
+                users[tensor].append(at)
+        return dict(users)
+
+    @cached_property
+    def alive(self) -> Sequence[Sequence[str]]:
+        """At each position, the tensors that a layer up to it uses, and one from it on."""
+        alive: list[list[str]] = [[] for _ in self.layers]
+        for tensor, users in self.users.items():
+            for at in range(users[0], users[-1] + 1):
+                alive[at].append(tensor)
+        return alive
 
     @cached_property
     def last_readers(self) -> Mapping[str, Layer]:

@@ -37,7 +37,7 @@ class NetworkMilp:
     ) -> None:
         self.network, self.options, self.milp = network, options, Milp()
         self.picks = self.milp.binaries(len(options))
-        self.position = {layer: at for at, layer in enumerate(network.layers)}
+        self.position, self.users = network.positions, network.users
         # The options that run each layer, that begin with it, and that end with it.
         self.covering, self.starting, self.ending = (
             defaultdict[int, list[int]](list) for _ in range(3)
@@ -49,10 +49,6 @@ class NetworkMilp:
                 self.covering[self.position[layer]].append(number)
         for at in self.position.values():
             self.milp.require(self._sum(self.covering[at]) == 1)
-        self.users: dict[str, list[int]] = defaultdict(list)
-        for layer, at in self.position.items():
-            for tensor in dict.fromkeys((*layer.inputs, layer.output)):
-                self.users[tensor].append(at)
         self._limit_sram(self._agree_on_homes(), sram_words, caps or {})
         self.delays = self._prefetch()
         for at, limit in enumerate(budget):
@@ -94,8 +90,7 @@ class NetworkMilp:
         """A step's buffers, and those of its tensors that are not alive at one of its layers."""
         task, words = option.task, {}
         for role, _ in task.choice.homes:
-            users = self.users[task.feature_maps[role]]
-            if not users[0] <= at <= users[-1]:
+            if task.feature_maps[role] not in self.network.alive[at]:
                 words[task.feature_maps[role]] = held_words(task, role, self.network)
         own = option.offer.sram_words + sum(words.values())
         last_readers = self.network.last_readers
@@ -107,10 +102,9 @@ class NetworkMilp:
         self, stays: Mapping[Stay, tuple[Variable, int]], size: int, caps: Mapping[Layer, int]
     ) -> None:
         """A step's last layer has the fullest SRAM, since the next step's weights count there."""
-        alive: dict[int, list[Linear]] = defaultdict(list)
+        held: dict[str, list[Linear]] = defaultdict(list)
         for (tensor, _, _), (variable, words) in stays.items():
-            for at in range(self.users[tensor][0], self.users[tensor][-1] + 1):
-                alive[at].append(words * variable)
+            held[tensor].append(words * variable)
         for layer, at in self.position.items():
             if self.ending[at]:
                 own = [
@@ -120,7 +114,8 @@ class NetworkMilp:
                     (self.options[each].offer.early_words, each) for each in self.starting[at + 1]
                 ]
                 used = dot((words for words, _ in own), (self.picks[each] for _, each in own))
-                self.milp.require(used + total(alive[at]) <= caps.get(layer, size))
+                kept = total(each for tensor in self.network.alive[at] for each in held[tensor])
+                self.milp.require(used + kept <= caps.get(layer, size))
 
     def _prefetch(self) -> list[Variable]:
         """For each border between steps, the time by which loading ahead delays the first."""

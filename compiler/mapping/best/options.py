@@ -74,7 +74,7 @@ class Options:
                 raise refusal(first.name, "after a host step, only the whole batch can prefetch")
             return False
         has_weights = any(each.is_weights for each in self.listers[unit].work.operands)
-        if has_weights and (at := self._residency.positions[first]):
+        if has_weights and (at := self.network.positions[first]):
             # Loading ahead may wake more cores than a pin gave the step before.
             return bool(wanted) if self.network.layers[at - 1] in self._on_given_cores else wanted
         if wanted:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from itertools import product
 
-from compiler.ir.layers import Host, Layer
+from compiler.ir.layers import Host
 from compiler.ir.operator import Role
 from compiler.ir.plans import ALIGNMENT, Home, Homes, Local, Spread, footprint
 from compiler.mapping.best.homes import is_small_enough, spread_home
@@ -35,11 +35,6 @@ class Residency:
     def __init__(self, units: Units) -> None:
         self.network, self.target, self.listers = units.network, units.target, units.listers
         self.homes = self._homes()
-        self.positions = {layer: at for at, layer in enumerate(self.network.layers)}
-        self._lives: dict[str, tuple[int, int]] = {}
-        for layer, at in self.positions.items():
-            for name in (*layer.inputs, layer.output):
-                self._lives[name] = (self._lives.get(name, (at,))[0], at)
         self._passing = cache(self._passing_words)
 
     def _maps(self, unit: Unit) -> dict[Role, str]:
@@ -65,18 +60,14 @@ class Residency:
     def _homes(self) -> Mapping[tuple[str, int], list[Home]]:
         """For each tensor and size of part, the homes that all the layers that touch it can use."""
         network, target = self.network, self.target
-        users: dict[str, set[Layer]] = defaultdict(set)
-        for layer in network.layers:
-            for tensor in (*layer.inputs, layer.output):
-                users[tensor].add(layer)
-        offered: dict[tuple[str, int], dict[Local, set[Layer]]] = defaultdict(
+        offered: dict[tuple[str, int], dict[Local, set[int]]] = defaultdict(
             lambda: defaultdict(set)
         )
         for unit, lister in self.listers.items():
             for role, tensor in self._maps(unit).items():
                 by_home = offered[tensor, unit[1]]
                 for home in (own[role] for *_, own in lister.locals if role in own):
-                    by_home[home].update(unit[0])
+                    by_home[home].update(network.positions[layer] for layer in unit[0])
         homes: dict[tuple[str, int], list[Home]] = defaultdict(list)
         stays, crossing = planar_tensors(network) - network.public, self._crossing_the_host()
         for (tensor, entries), by_home in offered.items():
@@ -90,7 +81,8 @@ class Residency:
                 usable = [
                     home
                     for home, layers in by_home.items()
-                    if layers >= users[tensor] and is_small_enough(home, part, target)
+                    if layers.issuperset(network.users[tensor])
+                    and is_small_enough(home, part, target)
                 ]
                 # Beside a home that suits every slicing, only wide slicings gain from their own.
                 fewest = _WIDE * target.mesh.cores * shares
@@ -131,13 +123,11 @@ class Residency:
     def _passing_words(self, unit: Unit) -> list[int]:
         """What tensors that only wait during a step might take: none of them, the least, or all."""
         (span, entries), network = unit, self.network
-        first, last = (self.positions[layer] for layer in (span[0], span[-1]))
         touched = {name for layer in span for name in (*layer.inputs, layer.output)}
         sizes = [
             min(footprint(home, network.tensors[name]) for home in homes) * entries // network.batch
-            for name, (born, dead) in self._lives.items()
-            if born < first and last < dead and name not in touched
-            if (homes := self.homes[name, entries])
+            for name in network.alive[network.positions[span[0]]]
+            if name not in touched and (homes := self.homes[name, entries])
         ]
         return [0, min(sizes), sum(sizes)] if sizes else [0]
 

@@ -38,10 +38,11 @@ def _layouts(name: str, work: Work, pin: Pin) -> list[Work]:
 class Shortlister:
     """The candidates of one work and pin, in all its layouts.
 
-    A rough table of tiles for every slicing picks the slicings that get a full one.
+    A rough table of tiles for every slicing picks the slicings that get a full one. Tiles that
+    leave lanes idle are a last resort, which an `optional` step does not get.
     """
 
-    def __init__(self, name: str, work: Work, pin: Pin, target: Target) -> None:
+    def __init__(self, name: str, work: Work, pin: Pin, optional: bool, target: Target) -> None:
         self.work, self.pin, self.target = work, pin, target
         if pin.forward and not target.noc.peer_access:
             raise refusal(name, "forwarding needs noc.peer_access = true")
@@ -49,7 +50,7 @@ class Shortlister:
         self._local_tables: list[Table] = []
         self._estimated: dict[tuple[Homes, bool], list[Estimates]] = {}
         self._tables: list[Table] = []
-        for self._grain in (Grain.ROUGH, Grain.FINE):
+        for self._grain in (Grain.ROUGH,) if optional else (Grain.ROUGH, Grain.FINE):
             tables = self._rough_tables(name, _layouts(name, work, pin))
             self._rough = [table for each in tables for table in self._fitting(each)]
             if self._rough:

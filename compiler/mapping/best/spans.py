@@ -19,6 +19,10 @@ def _is_light(layer: Layer) -> bool:
     return traits.in_place and not traits.whole_channels
 
 
+def fuses_sums(span: Span) -> bool:
+    return sum(layer.operator.traits.sums_channels for layer in span) > 1
+
+
 def can_fuse(span: Span) -> bool:
     """Only the anchor can have groups, and nothing that needs all channels can follow those."""
     sums = [at for at, layer in enumerate(span) if layer.operator.traits.sums_channels]

@@ -34,7 +34,7 @@ def _preloading(
 ) -> Offer | None:
     """The step's best plan if loading ahead were free, with `most` words loaded on each core."""
     choice, name = option.offer.choice, option.span[0].name
-    lister = Shortlister(name, work, pins.get(name, FREE), target)
+    lister = Shortlister(name, work, pins.get(name, FREE), optional=False, target=target)
     query = Query(option.query.prices, own, felt=0, early_words=most)
     lister.narrow([(choice.homes, query)])
     lister.allow([choice.homes])

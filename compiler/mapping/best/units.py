@@ -6,7 +6,7 @@ from compiler.ir.layers import Layer, Network
 from compiler.ir.operator import IFMAP, OFMAP
 from compiler.ir.work import Work
 from compiler.mapping.best.shortlist import Shortlister
-from compiler.mapping.best.spans import Span, pieces, spans
+from compiler.mapping.best.spans import Span, fuses_sums, pieces, spans
 from compiler.mapping.pins import FREE, Pin, Pins, refusal
 from compiler.network_passes.unfold import follows_the_batch
 from grammars.errors import MappingError
@@ -15,6 +15,7 @@ from grammars.target.machine import Target
 _PART_SIZES = (1, 2, 4, 8)
 _LARGEST_PART = 64
 _ROOM_FOR_A_MAP = 0.55  # of the mesh's SRAM
+_MAPS_FOR_THE_WEIGHTS = 4.4  # a part's map this many times its weights makes their reloads small
 
 Unit = tuple[Span, int]  # a step, and the entries of the batch in each of its runs
 
@@ -27,13 +28,22 @@ class Units:
     ) -> None:
         self.network, self.pins, self.target = network, pins, target
         self.listers: dict[Unit, Shortlister] = {}
-        self._shared: dict[tuple[Work, Pin], Shortlister | MappingError] = {}
+        self._shared: dict[tuple[Work, Pin, bool], Shortlister | MappingError] = {}
         self._follows = {layer: follows_the_batch(layer, network) for layer in network.layers}
+        self._map_room = _ROOM_FOR_A_MAP * target.mesh.cores * target.core.sram_words
+        self._pinned_sizes = {pin.batch_part for pin in pins.values()}
         self.on_given_cores: set[Layer] = set()
         for piece, fixed in (each for chain in chains for each in pieces(chain, pins)):
             self._offer_piece(piece, fixed)
             if pins.get(piece[0].name, FREE).cores:
                 self.on_given_cores.update(piece)
+
+    def _largest_map_near(self, span: Span) -> int:
+        """The words of any that is alive during a step, or the layer before or after it."""
+        network = self.network
+        first, last = network.positions[span[0]], network.positions[span[-1]]
+        near = network.alive[max(first - 1, 0) : last + 2]
+        return max(network.tensors[name].words for names in near for name in names)
 
     def _part_sizes(self, span: Span) -> list[int]:
         batch, pinned = self.network.batch, self.pins.get(span[0].name, FREE).batch_part
@@ -43,16 +53,21 @@ class Units:
             raise refusal(span[0].name, f"batch_part is {pinned}, but {why}")
         if pinned or not follows or span[0].name in self.pins:
             return [pinned or batch]
-        uses = [use for layer in span for use in layer.uses.values()]
+        return self._promising_sizes(span)
+
+    def _promising_sizes(self, span: Span) -> list[int]:
+        batch, uses = self.network.batch, [use for layer in span for use in layer.uses.values()]
         weights = sum(use.access.extent.words for use in uses if not use.tensor)
         ends = (span[0].uses[IFMAP], span[-1].uses[OFMAP])
         words = max(use.access.extent.words for use in ends) / batch
         # A larger part pays while its maps fit the mesh, or while its weights outweigh them.
-        fitting = _ROOM_FOR_A_MAP * self.target.mesh.cores * self.target.core.sram_words / words
-        most = max(fitting, 4.4 * weights / words, 1)
-        sizes = [
-            size for size in (*_PART_SIZES, batch) if size <= min(most, batch, _PART_SIZES[-1])
-        ]
+        fitting = self._map_room / words
+        most = min(max(fitting, _MAPS_FOR_THE_WEIGHTS * weights / words, 1), batch, _PART_SIZES[-1])
+        sizes = [size for size in (*_PART_SIZES, batch) if size <= most]
+        # A smaller part pays only if it lets a map near the step stay there, or suits a pin.
+        all_fit = max(self._map_room * batch / self._largest_map_near(span), 1)
+        least = max(size for size in sizes if size <= all_fit)
+        sizes = [size for size in sizes if size >= least or size in self._pinned_sizes]
         heavy = weights > _PART_SIZES[-1] * words and not self.target.noc.peer_access
         if span[0].operator.geometry.output.pixels == 1:
             sizes.append(batch)
@@ -64,11 +79,9 @@ class Units:
         """Add a step with each size of part. Returns why none can work, if none can."""
         pin, work, problem = self.pins.get(span[0].name, FREE), Work.of(span, self.network), None
         sizes = self._part_sizes(span)
+        pin, optional = pin.model_copy(update={"fuse": None}), fuses_sums(span) and pin is FREE
         for entries in sizes:
-            key = (
-                work.for_part(entries, self.network.batch),
-                pin.model_copy(update={"fuse": None}),
-            )
+            key = (work.for_part(entries, self.network.batch), pin, optional)
             if key not in self._shared:
                 try:
                     self._shared[key] = Shortlister(span[0].name, *key, self.target)
