@@ -226,11 +226,8 @@ def simulate(
         performance = timing.simulate(
             contents, steps, trace=recording, max_cycles=max_cycles, progress=progress
         )
-        file.write(
-            json.dumps(
-                recording.to_json(performance, contents.manifest.target), separators=(",", ":")
-            ).encode()
-        )
+        events = recording.to_json(contents.manifest.target)
+        file.write(json.dumps(events, separators=(",", ":")).encode())
     if recording.merged:
         log.warning("events were merged to keep the trace small; one --layer shows finer detail")
     return performance

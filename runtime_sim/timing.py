@@ -49,4 +49,6 @@ def simulate(
         in_threads(run_group, groups, threads)
     finally:
         stopped.set()
+    if trace:
+        trace.cycles = {number: layer.cycles for number, layer in layers.items()}
     return Performance.of([layers[step.number] for step in steps], contents.manifest)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from grammars.bundle.manifest import MeshStep
-from grammars.bundle.results import Performance
 from grammars.target.machine import Target
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import record
@@ -49,6 +48,8 @@ class Trace:
         self._share = max_events // max(len(steps), 1)
         self._slices = {step.number: np.zeros(0, _SLICE) for step in steps}
         self._windows = dict.fromkeys(self._slices, 1)
+        self._steps = steps
+        self.cycles: dict[int, int] = {}  # of each step that has run, by its number
 
     @property
     def merged(self) -> bool:
@@ -66,17 +67,18 @@ class Trace:
 
         return add
 
-    def _events(self, performance: Performance, target: Target) -> Iterator[dict[str, Any]]:
+    def _events(self, target: Target) -> Iterator[dict[str, Any]]:
         def event(name: str, track: int, begin: float, end: float, **args: float) -> dict[str, Any]:
             start, stop = (round(cycle / target.noc.clock_mhz, 4) for cycle in (begin, end))
             times = {"ts": start, "dur": round(stop - start, 4)}
             return {"name": name, "ph": "X", "pid": 1, "tid": track + 1, **times, "args": args}
 
         start = 0.0
-        for layer, slices in zip(performance.layers, self._slices.values(), strict=True):
-            end = start + layer.cycles * target.clock_ratio
-            yield event(layer.name, _LAYERS, start, end, cycles=layer.cycles)
-            for track, span, first, last, busy in slices.tolist():
+        for step in self._steps:
+            end = start + self.cycles[step.number] * target.clock_ratio
+            part = {"first_image": step.entries[0]} if step.entries else {}
+            yield event(step.name, _LAYERS, start, end, cycles=self.cycles[step.number], **part)
+            for track, span, first, last, busy in self._slices[step.number].tolist():
                 shares = {
                     f"{_NAMES[kind]} %": round(100 * float(cycles) / (last - first), 1)
                     for kind, cycles in enumerate(busy)
@@ -86,7 +88,7 @@ class Trace:
                 yield event(_NAMES[span], row, start + first, start + last, **shares)
             start = end
 
-    def to_json(self, performance: Performance, target: Target) -> dict[str, Any]:
+    def to_json(self, target: Target) -> dict[str, Any]:
         ports = [f"DRAM {index} {position}" for index, position in enumerate(target.dram_positions)]
         tracks = ["layers", *(ports if len(ports) > 1 else ["DRAM"])]
         for index, position in enumerate(target.core_positions):
@@ -95,7 +97,4 @@ class Trace:
             {"name": "thread_name", "ph": "M", "pid": 1, "tid": track, "args": {"name": name}}
             for track, name in enumerate(tracks, 1)
         ]
-        return {
-            "displayTimeUnit": "ns",
-            "traceEvents": [*names, *self._events(performance, target)],
-        }
+        return {"displayTimeUnit": "ns", "traceEvents": [*names, *self._events(target)]}

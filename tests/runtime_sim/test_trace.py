@@ -8,6 +8,7 @@ import cnnc
 from grammars.bundle.folder import read_bundle
 from runtime_sim import timing
 from runtime_sim.trace import Trace
+from tests.support.models import one_conv
 
 
 def tracks_of(trace):
@@ -41,6 +42,17 @@ def test_a_trace_of_one_layer_adds_up_to_its_monitors(tinynet, tmp_path):
     )
 
 
+def test_a_trace_shows_each_part_of_a_batch_in_its_turn(tmp_path):
+    pins = {"layers": [{"name": "conv", "batch_part": 2}]}
+    bundle = cnnc.compile(one_conv((5, 3, 8, 8), 4).model(), "mesh2x2", tmp_path, mapping=pins)
+
+    (layer,) = cnnc.simulate(bundle, trace=tmp_path / "trace.json").layers
+
+    runs = tracks_of(json.loads((tmp_path / "trace.json").read_text()))["layers"]
+    assert [run["args"]["first_image"] for run in runs] == [0, 2, 4]
+    assert runs[-1]["ts"] + runs[-1]["dur"] == pytest.approx(layer.cycles / 500)
+
+
 def test_a_long_trace_is_merged_to_its_limit_without_overlap_or_loss_of_busy_time(tinynet):
     contents = read_bundle(tinynet)
     steps = contents.manifest.mesh_steps
@@ -48,7 +60,7 @@ def test_a_long_trace_is_merged_to_its_limit_without_overlap_or_loss_of_busy_tim
 
     performance = timing.simulate(contents, steps, trace=trace)
 
-    tracks = tracks_of(trace.to_json(performance, contents.manifest.target))
+    tracks = tracks_of(trace.to_json(contents.manifest.target))
     computing = sum(layer.monitors.cores[0].computing for layer in performance.layers)
     assert trace.merged
     assert sum(map(len, tracks.values())) <= 1200 + len(steps)
