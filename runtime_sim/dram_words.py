@@ -6,7 +6,7 @@ from math import inf
 
 from grammars.bundle.manifest import Manifest, MeshStep
 from grammars.bundle.results import DramWords
-from grammars.languages.expr import Binary, Expr, Var
+from grammars.languages.expr import Var, terms
 from grammars.languages.master import Config
 from grammars.languages.program import Instruction, walk
 from grammars.tooling.arrays import Array
@@ -22,15 +22,9 @@ def first_map_address(step: MeshStep, manifest: Manifest) -> float:
     return min((address for address in addresses if address is not None), default=inf)
 
 
-def _base(address: Expr) -> Expr:
-    while isinstance(address, Binary) and address.op in "+-":
-        address = address.left
-    return address
-
-
 def _kind(transfer: Instruction, params: Mapping[str, int], lowest: int, first_map: float) -> str:
     """An address that starts with no parameter is judged by the lowest word that it touched."""
-    base = _base(transfer.operands["dram"])
+    base = terms(transfer.operands["dram"])[0]
     if base == _PARTIAL_SUMS:
         return "partial_sums"
     if transfer.name == "dma_store":

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 from grammars.bundle.folder import Contents
 from grammars.bundle.manifest import MeshStep
-from grammars.languages.expr import Binary, Expr, Var, variables
+from grammars.languages.expr import Var, terms, variables
 from grammars.languages.isa import SCALE_MAX, SHIFT_MAX, SHIFT_MIN
 from grammars.languages.program import Instruction, Let, Loop, Program, walk
 from runtime_sim.dram_words import first_map_address
@@ -28,14 +28,6 @@ class Roles:
     bases: Sequence[str | None]  # the base of each DRAM instruction, in program order
 
 
-def _first_term(expr: Expr) -> tuple[Expr, set[str]]:
-    """The leftmost term of a sum, and the names in its other terms."""
-    if isinstance(expr, Binary) and expr.op in "+-":
-        first, others = _first_term(expr.left)
-        return first, others | variables(expr.right)
-    return expr, set()
-
-
 def _roles(program: Program) -> Roles:
     timed: set[str] = set()
     shifts: set[tuple[str, range]] = set()
@@ -47,9 +39,9 @@ def _roles(program: Program) -> Roles:
             continue
         for operand, expr in statement.operands.items():
             if operand == "dram":
-                first, others = _first_term(expr)
+                first, *others = terms(expr)
                 bases.append(first.name if isinstance(first, Var) else None)
-                timed |= others if isinstance(first, Var) else variables(expr)
+                timed.update(*map(variables, others if isinstance(first, Var) else [expr]))
             elif operand == "shift" and isinstance(expr, Var):
                 scales = statement.name in ("acc_quotient", "acc_root")
                 shifts.add((expr.name, _SCALES if scales else _SHIFTS))

@@ -14,7 +14,7 @@ from compiler.ir.operator import ComputeCost
 from compiler.ir.sizes import Patch, Region, Size, Span
 from compiler.prediction.queues import DRAM, Action
 from grammars.errors import MappingError
-from grammars.languages.expr import OPERATORS, Binary, Expr, Var
+from grammars.languages.expr import OPERATORS, Binary, Expr, Var, terms
 from grammars.languages.program import Block, Branch, Instruction, Let, Loop
 from grammars.target.machine import Core
 from grammars.tooling.arrays import Array
@@ -84,12 +84,6 @@ class _Frame:
         return frame
 
 
-def first_term(expr: Expr) -> Expr:
-    while isinstance(expr, Binary) and expr.op in "+-":
-        expr = expr.left
-    return expr
-
-
 def _evaluated(tile: Compute, frame: _Frame) -> Patch:
     """Where a regular operator's patch starts makes no difference to its cost."""
     out, inner, _, first, last = tile.patch
@@ -132,7 +126,7 @@ class _Unroller:
             )
         words = (operand("before") + operand("words") + operand("after")) * operand("runs")
         if "dram" in instruction.operands:
-            base = first_term(instruction.operands["dram"])
+            base = terms(instruction.operands["dram"])[0]
             self.dram_words[str(base)] += int(np.broadcast_to(words, frame.size).sum())
         if name in _TRANSFERS:
             action = np.where(operand("chain"), _CHAINED, _TRANSFERS[name])

@@ -149,6 +149,13 @@ def variables(expr: Expr) -> set[str]:
     return {expr.name} if isinstance(expr, Var) else set()
 
 
+def terms(expr: Expr) -> list[Expr]:
+    """Of a sum, without their signs. The first is added; of an address, it is the base."""
+    if isinstance(expr, Binary) and expr.op in ("+", "-"):
+        return [*terms(expr.left), expr.right]
+    return [expr]
+
+
 def substitute(expr: Expr, values: Mapping[str, Expr]) -> Expr:
     if isinstance(expr, Binary):
         return Binary(expr.op, substitute(expr.left, values), substitute(expr.right, values))
