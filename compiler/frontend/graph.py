@@ -19,6 +19,7 @@ from grammars.tooling.arrays import Array, Arrays, distinct
 from grammars.tooling.onnx_tools import IR_VERSION, evaluate_each, is_narrow, reads
 
 FIRST_CONSTANT_OF_SHAPE_OPSET = 9
+FIRST_ONE_AXIS_SOFTMAX_OPSET = 13  # before it, a softmax spans its axis and all later ones
 PRODUCER = "cnnc"  # marks a model that is in normal form already
 RANGES_KEY = "cnnc.ranges"  # in its metadata, if it came from a quantised file
 _SMALL = 1024
@@ -96,6 +97,10 @@ class Graph:
 
     def has_one_use(self, tensor: str) -> bool:
         return len(self.consumers[tensor]) == 1 and tensor not in self.outputs
+
+    def uses_later_outputs(self, node: NodeProto) -> bool:
+        """Whether anything needs more of a node than its first result."""
+        return any(self.consumers[name] or name in self.outputs for name in node.output[1:])
 
     def setting(self, node: NodeProto, name: str, index: int, default: Any = None) -> Any:
         """A value that old opsets give as an attribute and new ones as an input.

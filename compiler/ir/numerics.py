@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from math import floor, isfinite, log2
 from typing import Any, NamedTuple, TypeAlias
 
+from grammars.bundle.words import to_words
 from grammars.languages.isa import SHIFT_MAX, SHIFT_MIN, WORD_MAX
 from grammars.target.machine import Core
 from grammars.tooling.arrays import Array, Arrays
@@ -25,6 +26,11 @@ def fraction_bits(largest: float) -> int:
 def as_shift(bits: int) -> int:
     """Further than the hardware shifts, every result is zero or saturated anyway."""
     return min(max(bits, SHIFT_MIN), SHIFT_MAX)
+
+
+def plain_words(constants: Arrays, numerics: Numerics) -> dict[str, Array]:
+    """Constant operands that are stored as they are, with `constant_bits` fraction bits."""
+    return {role: to_words(constants[role], numerics["constant_bits"])[0] for role in constants}
 
 
 class Given(NamedTuple):

@@ -52,6 +52,10 @@ class ComputeCost(NamedTuple):
     sram_loads: Size = 0
     sram_stores: Size = 0
 
+    @staticmethod
+    def total(*costs: "ComputeCost") -> "ComputeCost":
+        return ComputeCost(*map(sum, zip(*costs, strict=True)))
+
 
 @dataclass(frozen=True)
 class Operator(ABC):

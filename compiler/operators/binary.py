@@ -12,7 +12,7 @@ from compiler.ir.constants import Constant
 from compiler.ir.geometry import Access, Geometry
 from compiler.ir.layers import Bound, Use, View
 from compiler.ir.nest import Compute
-from compiler.ir.numerics import Given, Numerics, as_shift, fraction_bits
+from compiler.ir.numerics import Given, Numerics, as_shift, fraction_bits, plain_words
 from compiler.ir.operator import IFMAP, OFMAP, ComputeCost, Layout, Role
 from compiler.ir.sizes import Patch, Region
 from compiler.lowering import views
@@ -28,15 +28,13 @@ from compiler.operators.blocks import (
     vector_cycles,
 )
 from compiler.operators.copy import materialise
-from grammars.bundle.words import to_words
 from grammars.languages.expr import Expr
-from grammars.languages.isa import WORD_MIN
+from grammars.languages.isa import SCALE_MAX, WORD_MIN
 from grammars.target.machine import Core
 from grammars.tooling.arrays import Array, Arrays
 
 SECOND = "second"
 _GUARD_BITS = 14  # both terms of a sum are shifted left, so that neither loses anything
-_MOST_QUOTIENT_SHIFT = 30
 _MASKED_RANGE = 16  # a score that is this far below all others counts for nothing
 _INSTRUCTIONS = {
     "add": "acc_add",
@@ -100,13 +98,13 @@ class Binary(Elementwise):
         elif self.operation == "mul":
             bits, shifts = a + b, (0, 0)
         else:
-            shifts = 0, min(max(given.bits[OFMAP] - left + right, 0), _MOST_QUOTIENT_SHIFT)
+            shifts = 0, min(max(given.bits[OFMAP] - left + right, 0), SCALE_MAX)
             bits = left - right + shifts[1]
         numerics = {"a_shift": shifts[0], "b_shift": shifts[1], "shift": given.shift_from(bits)}
         return {**numerics, "constant_bits": b, **({"low": WORD_MIN + 1} if self.masks else {})}
 
     def words(self, constants: Arrays, numerics: Numerics) -> Mapping[Role, Array]:
-        return {role: to_words(constants[role], numerics["constant_bits"])[0] for role in constants}
+        return plain_words(constants, numerics)
 
     def write(self, b: Builder, tile: Compute, core: Core) -> None:
         _, channel, row, column = (int(not lacks) for lacks in self.broadcast)

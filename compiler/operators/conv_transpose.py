@@ -110,7 +110,7 @@ class ConvTranspose(Conv):
             parts.append(self.lanes_cost(patch, core, count, row_taps * smaller(wide, 1), window))
             copying = lines * ceil_div(2 * count, core.sram_words_per_cycle)
             parts.append(ComputeCost(copying, 0, 0, lines * count, lines * count))
-        return ComputeCost(*map(sum, zip(*parts, strict=True)))
+        return ComputeCost.total(*parts)
 
 
 def _interleave(

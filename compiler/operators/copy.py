@@ -8,13 +8,12 @@ from onnx import NodeProto
 from compiler.ir.constants import Constant
 from compiler.ir.geometry import Geometry
 from compiler.ir.layers import Bound, View
-from compiler.ir.numerics import Given, Numerics
+from compiler.ir.numerics import Given, Numerics, plain_words
 from compiler.ir.operator import IFMAP, OFMAP, Role, Traits
 from compiler.lowering import views
 from compiler.lowering.draft import Draft
 from compiler.lowering.frames import memory_frame
 from compiler.operators.blocks import Elementwise
-from grammars.bundle.words import to_words
 from grammars.tooling.arrays import Array, Arrays
 
 UNNAMED = View("", 0, ())  # a result that the model has no tensor for
@@ -31,7 +30,7 @@ class Copy(Elementwise):
         return {"shift": given.shift_from(bits), "constant_bits": bits}
 
     def words(self, constants: Arrays, numerics: Numerics) -> Mapping[Role, Array]:
-        return {role: to_words(constants[role], numerics["constant_bits"])[0] for role in constants}
+        return plain_words(constants, numerics)
 
 
 def copy_into(node: NodeProto, draft: Draft, source: View | Constant, destination: View) -> None:

@@ -12,7 +12,7 @@ from compiler.ir.constants import Constant
 from compiler.ir.geometry import Access, Extent, Geometry
 from compiler.ir.layers import Bound, Use, View
 from compiler.ir.nest import Compute
-from compiler.ir.numerics import Given, Numerics, fraction_bits
+from compiler.ir.numerics import Given, Numerics, fraction_bits, plain_words
 from compiler.ir.operator import FILTERS, IFMAP, Layout, Role, Traits
 from compiler.ir.sizes import Patch, Region, Size
 from compiler.lowering import views
@@ -26,7 +26,6 @@ from compiler.operators.rescale import add_scaling
 from compiler.operators.weighted import accumulator_bits, psum_shift, weights_of
 from compiler.operators.windows import is_scattered
 from grammars.bundle import walks
-from grammars.bundle.words import to_words
 from grammars.languages.program import Instruction
 from grammars.tooling.arrays import Array, Arrays
 
@@ -79,7 +78,7 @@ class Product(Conv):
         }
 
     def words(self, constants: Arrays, numerics: Numerics) -> Mapping[Role, Array]:
-        return {role: to_words(constants[role], numerics["constant_bits"])[0] for role in constants}
+        return plain_words(constants, numerics)
 
     def start(self, tile: Compute, block: Block) -> Instruction:
         return Instruction.of("acc_set", 0, **block.size)

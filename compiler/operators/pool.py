@@ -18,8 +18,9 @@ from compiler.ir.operator import IFMAP, ComputeCost, Layout, Operator, Traits
 from compiler.ir.sizes import Patch, Size, ceil_div
 from compiler.lowering import views
 from compiler.lowering.draft import Draft, StaysOnHost
-from compiler.lowering.frames import CHANNEL, COLUMN, IMAGE, ROW, Frame, places_of
+from compiler.lowering.frames import CHANNEL, COLUMN, IMAGE, ROW, Frame, Place, places_of
 from compiler.operators.blocks import lane_runs, move_cycles, store
+from compiler.operators.copy import UNNAMED
 from compiler.operators.rescale import add_scaling
 from compiler.operators.windows import (
     FLAT,
@@ -147,8 +148,8 @@ def _pool(node: NodeProto, use: Use, axes: Sequence[Axis]) -> _Pool:
 
 
 def _take_pool(node: NodeProto, draft: Draft) -> None:
-    (source, result), graph = image_shapes(node, draft), draft.graph
-    if any(graph.consumers[name] or name in graph.outputs for name in node.output[1:]):
+    source, result = image_shapes(node, draft)
+    if draft.graph.uses_later_outputs(node):
         raise StaysOnHost("its indices are used")
     kernel = attribute(node, "kernel_shape")
     trailing = (attribute(node, "pads") or [0] * 2 * len(kernel))[len(kernel) :]
@@ -177,17 +178,15 @@ def _reduction_frame(view: View, draft: Draft, axes: set[int]) -> tuple[Frame, b
     places = places_of(view, draft.stored(view))
     finest = min(places, key=lambda place: abs(place.stride), default=None)
     columns_too = finest is None or finest.axis in axes
-    levels = [
-        (max(place.level, ROW) if columns_too else ROW)
-        if place.axis in axes
-        else IMAGE
-        if place.level == IMAGE
-        else COLUMN
-        if place.level > CHANNEL and not columns_too
-        else CHANNEL
-        for place in places
-    ]
-    return Frame.of(view, places, levels), columns_too
+
+    def level_of(place: Place) -> int:
+        if place.axis in axes:
+            return max(place.level, ROW) if columns_too else ROW
+        if place.level == IMAGE:
+            return IMAGE
+        return COLUMN if place.level > CHANNEL and not columns_too else CHANNEL
+
+    return Frame.of(view, places, list(map(level_of, places))), columns_too
 
 
 def _reduce(node: NodeProto, draft: Draft, axes: set[int]) -> None:
@@ -203,7 +202,7 @@ def _reduce(node: NodeProto, draft: Draft, axes: set[int]) -> None:
     inner = {"bound": draft.bound_of(view)}
     if columns_too and height > 1 and height * width > _LARGEST_REDUCTION:
         by_rows = _pool(node, use, [Axis(height, height), columns])
-        rows = draft.add(node, by_rows, {IFMAP: use}, View("", 0, ()), part="rows", **inner)
+        rows = draft.add(node, by_rows, {IFMAP: use}, UNNAMED, part="rows", **inner)
         use, columns = Use(rows.tensor, 0, Access.dense((images, planes, height, 1))), FLAT
     op = _pool(node, use, [Axis(height, 1, height, height), columns])
     if node.op_type != "ReduceSum":

@@ -48,8 +48,7 @@ def _take_reshape(node: NodeProto, draft: Draft) -> None:
 def _take_identity(node: NodeProto, draft: Draft) -> None:
     graph, source = draft.graph, node.input[0]
     training = node.op_type == "Dropout" and graph.setting(node, "", 2, False)
-    masked = any(graph.consumers[name] or name in graph.outputs for name in node.output[1:])
-    if training is None or np.any(training) or masked:
+    if training is None or np.any(training) or graph.uses_later_outputs(node):
         raise StaysOnHost("it drops values, or its mask is used")
     if node.op_type == "Sum" and len(node.input) > 1:
         raise StaysOnHost("it does not have two tensors as operands")

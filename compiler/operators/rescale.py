@@ -82,7 +82,7 @@ def _source(node: NodeProto, draft: Draft) -> str:
     """The node's one input that is not constant, if its one result has that input's shape."""
     graph = draft.graph
     varying = [name for name in node.input if name and name not in graph.constants]
-    more_results = any(graph.consumers[name] or name in graph.outputs for name in node.output[1:])
+    more_results = graph.uses_later_outputs(node)
     if len(varying) != 1 or more_results or draft.shape(varying[0]) != draft.shape(node.output[0]):
         raise StaysOnHost(_NOT_CONSTANT)
     return varying[0]

@@ -8,6 +8,7 @@ from onnx import NodeProto
 from compiler.frontend.graph import attribute, invalid
 from compiler.ir.geometry import Access, Axis
 from compiler.ir.layers import Shape, Use, View
+from compiler.ir.sizes import Size
 from compiler.lowering.draft import Draft, StaysOnHost
 from compiler.operators.copy import materialise
 
@@ -61,6 +62,6 @@ def same_padding(node: NodeProto, axis: Axis) -> Axis:
     return replace(axis, pad=pads.get(mode, axis.pad))
 
 
-def line_words(columns: Axis, width: int, lane_blocks: int) -> int:
+def line_words(columns: Axis, width: Size, lane_blocks: Size) -> Size:
     """The words that the prefetches for one row of outputs read, from one input row."""
     return (width - lane_blocks) * columns.stride + lane_blocks * columns.span

@@ -6,13 +6,12 @@ from math import prod
 
 import numpy as np
 
-from compiler.frontend.graph import attribute, input_of
+from compiler.frontend.graph import FIRST_ONE_AXIS_SOFTMAX_OPSET, attribute, input_of
 from compiler.frontend.quantised.twins import Grid, Twins
 from compiler.frontend.writer import Writer
 
 Rule = Callable[[Writer, Twins], None]
 
-_FIRST_ONE_AXIS_SOFTMAX_OPSET = 13
 _FIRST_REDUCE_AXES_INPUT_OPSET = 18
 _ROWS, _COLUMNS = -2, -1
 
@@ -90,12 +89,12 @@ def _mean(writer: Writer, twins: Twins) -> None:
 
 
 def _softmax(writer: Writer, twins: Twins) -> None:
-    """Before opset 13 a softmax spans its axis and all later ones. The node names its own opset."""
+    """The node names its own opset, which may differ from the model's."""
     node, x = writer.original, _operand(writer, twins, 0)
     shape, opset = writer.known.shapes[node.input[0]], writer.known.opset
     axis, last = attribute(node, "axis", -1) % len(shape), len(shape) - 1
-    is_old = attribute(node, "opset", opset) < _FIRST_ONE_AXIS_SOFTMAX_OPSET
-    if axis == last or is_old == (opset < _FIRST_ONE_AXIS_SOFTMAX_OPSET):
+    is_old = attribute(node, "opset", opset) < FIRST_ONE_AXIS_SOFTMAX_OPSET
+    if axis == last or is_old == (opset < FIRST_ONE_AXIS_SOFTMAX_OPSET):
         y = writer.add("Softmax", x, main=True, axis=axis)
     elif is_old:
         rows = writer.reshape(x, prod(shape[:axis]), -1)
