@@ -173,15 +173,15 @@ def advise(
 ) -> Advice:
     """Compile a model for machines near `target`, on all CPUs, and rank them. Keeps no bundle."""
     from cnnc.advice.search import find_advice
-    from cnnc.advice.workers import Task
     from cnnc.inputs.model import open_model
+    from cnnc.sweep.job import Job
     from cnnc.sweep.measure import Model
     from compiler.mapping.goal import Goal, Objective, Strategy
 
     machine = _machine(target, overrides)
     goal = Goal(_named(Strategy, strategy), _named(Objective, objective))
     weightless = Model.of(open_model(model, input_shapes, input_values)[1])
-    base = Task(weightless, machine, goal, conv_only)
+    base = Job(weightless, machine, goal, conv_only, simulates=False)
     return find_advice(base, os.fspath(target), _plain(overrides), progress)
 
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from cnnc.advice.changes import Idea, fields_for, single_changes
 from cnnc.advice.result import NO_LOSS, Advice, Change, Skipped
-from cnnc.advice.workers import Task, Workers, started
+from cnnc.advice.workers import Workers, started
 from cnnc.command_line import assignments
+from cnnc.sweep.job import Job
 from grammars.errors import CnncError
 from grammars.target.area import area_of
 from grammars.target.file import load_target
@@ -30,9 +31,9 @@ class Trial(NamedTuple):
 
 @dataclass
 class _Bench:
-    """Where ideas are tried. `base` is the task for the target as given."""
+    """Where ideas are tried. `base` is the job for the target as given."""
 
-    base: Task
+    base: Job
     source: str
     overrides: Mapping[str, object]
     workers: Workers
@@ -106,7 +107,7 @@ def combinations(
 
 
 def find_advice(
-    base: Task, source: str, overrides: Mapping[str, object], progress: Callable[[float], None]
+    base: Job, source: str, overrides: Mapping[str, object], progress: Callable[[float], None]
 ) -> Advice:
     """`source` and `overrides` are what the target of `base` was made from."""
     groups = single_changes(base.target)

@@ -1,7 +1,7 @@
 """Compiling in a process for each CPU, since a search holds the GIL for much of its time.
 
 `multiprocessing` would run the caller's script again in each process, unless that script guards
-against it. These processes run only this module: they read pickled tasks and write the answers.
+against it. These processes run only this module: they read pickled jobs and write the answers.
 """
 
 import logging
@@ -11,27 +11,17 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from queue import SimpleQueue
 
-from cnnc.sweep.measure import Model, measure
-from compiler.mapping.goal import Goal
+from cnnc.sweep.job import Job
+from cnnc.sweep.measure import measure
 from grammars.bundle.results import Total
 from grammars.errors import CnncError
-from grammars.target.machine import Target
 
 
-@dataclass(frozen=True)
-class Task:
-    model: Model
-    target: Target
-    goal: Goal
-    conv_only: bool
-
-
-def _answer(task: Task) -> Total | CnncError:
+def _answer(job: Job) -> Total | CnncError:
     try:
-        return measure(task.model, task.target, task.goal, task.conv_only, False)[0].total
+        return measure(job.model, job.target, job.goal, job.conv_only, job.simulates)[0].total
     except CnncError as error:
         return error
     except Exception as cause:  # one design's failure must not lose the others
@@ -66,12 +56,12 @@ class Workers:
         for process in self.processes:
             self._idle.put(process)
 
-    def compile(self, task: Task) -> Total | CnncError:
+    def compile(self, job: Job) -> Total | CnncError:
         """Waits for a free process. Call it from as many threads as there are processes."""
         process = self._idle.get()
         assert process.stdin and process.stdout
         try:
-            pickle.dump(task, process.stdin)
+            pickle.dump(job, process.stdin)
             process.stdin.flush()
             answer: Total | CnncError = pickle.load(process.stdout)
         except (OSError, EOFError, ValueError, pickle.UnpicklingError):

@@ -3,16 +3,23 @@
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
-from backends.atomic import replacing
 from cnnc import figures, summary
+from cnnc.pages import write_html
 from cnnc.report import along, charts
 from cnnc.report.detail import details
 from cnnc.report.subject import study
 from grammars.errors import printable
 from grammars.target.area import area_of
 from grammars.tooling import units
+
+_FILTERS: dict[str, Callable[..., object]] = {
+    "count": units.count,
+    "brief": figures.brief,
+    "plural": summary.plural,
+    "area_text": figures.area_text,
+    "area": lambda target: area_of(target).total,
+    "hardware_settings": figures.hardware_settings,
+}
 
 
 def write_report(
@@ -26,25 +33,11 @@ def write_report(
         study(folder, printable(label), progress)
         for folder, label in zip(folders, labels, strict=True)
     ]
-    environment = Environment(
-        loader=PackageLoader("cnnc.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "duration": units.duration,
-        "energy": units.energy,
-        "count": units.count,
-        "brief": figures.brief,
-        "plural": summary.plural,
-        "over_floor": figures.over_floor,
-        "area_text": figures.area_text,
-        "area": lambda target: area_of(target).total,
-        "hardware_settings": figures.hardware_settings,
-    }
-    page = environment.get_template("report.html.j2").render(
+    write_html(
+        path,
+        "cnnc.report",
+        "report.html.j2",
+        _FILTERS,
         runs=runs,
         run=runs[0],
         labels=summary.LABELS,
@@ -53,5 +46,3 @@ def write_report(
         charts=charts,
         along=along,
     )
-    with replacing(path) as file:
-        file.write(page.encode(errors="replace"))

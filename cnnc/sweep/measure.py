@@ -49,23 +49,22 @@ class Model:
         return Model(digest, stripped.SerializeToString(), inputs, uneven)
 
     @staticmethod
-    def read(path: Path, shapes: Mapping[str, Shape], **settings: Mapping[str, Any]) -> "Model":
-        """`settings` go to `normalise`. They and `shapes` may name inputs of other models too."""
+    def read(path: Path, shapes: Mapping[str, Shape], values: Mapping[str, float]) -> "Model":
+        """`shapes` and `values` may name inputs of other models too."""
         source = read_model(path)
         names = {value.name for value in source.graph.input}
 
         def own(by_input: Mapping[str, Any]) -> dict[str, Any]:
             return {name: value for name, value in by_input.items() if name in names}
 
-        options: dict[str, Any] = {key: own(given) for key, given in settings.items() if own(given)}
-        graph = normalise(source, path, own(shapes), **options)
+        graph = normalise(source, path, own(shapes), input_values=own(values))
         digest = hashlib.sha256(path.read_bytes())
         digest.update(json.dumps([port.shape for port in graph.inputs]).encode())
         for tensor in source.graph.initializer:
             if tensor.external_data and (value := read_tensor(tensor, path)) is not None:
                 digest.update(value.tobytes())
-        if options:
-            digest.update(json.dumps(options, sort_keys=True).encode())
+        if own(values):
+            digest.update(json.dumps({"input_values": own(values)}, sort_keys=True).encode())
         return Model.of(graph, digest.hexdigest())
 
 

@@ -6,16 +6,13 @@ from itertools import groupby
 from math import log
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from backends.atomic import replacing
 from cnnc.command_line import assignments
-from cnnc.figures import over_floor
+from cnnc.pages import write_html
 from cnnc.sweep.results import OLD_PRICES, Result, Results
 from grammars.errors import printable
 from grammars.target.file import spell
-from grammars.tooling import units
 
 MOST_POINTS = 2000  # of each model; those on the front come first
 _LOG_FROM = 8  # an axis whose ends are this many times apart is logarithmic
@@ -91,23 +88,11 @@ def _shown(results: Results, model: str) -> list[Result]:
 
 
 def write_page(results: Results, title: str, path: Path) -> None:
-    environment = Environment(
-        loader=PackageLoader("cnnc.sweep"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "duration": units.duration,
-        "energy": units.energy,
-        "spell": spell,
-        "assignments": assignments,
-        "printable": printable,
-        "over_floor": over_floor,
-        "charts": _charts,
-    }
-    page = environment.get_template("page.html.j2").render(
+    write_html(
+        path,
+        "cnnc.sweep",
+        "page.html.j2",
+        {"spell": spell, "assignments": assignments, "printable": printable, "charts": _charts},
         title=title,
         results=results,
         shown={model: _shown(results, model) for model in results.by_model},
@@ -116,5 +101,3 @@ def write_page(results: Results, title: str, path: Path) -> None:
         old_prices=OLD_PRICES,
         most=MOST_POINTS,
     )
-    with replacing(path) as file:
-        file.write(page.encode(errors="replace"))

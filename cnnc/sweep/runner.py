@@ -36,7 +36,7 @@ class _Jobs:
     def _read(self, name: str) -> Model | CnncError:
         spec = self.spec
         try:
-            return Model.read(self.home / name, spec.input_shapes, input_values=spec.input_values)
+            return Model.read(self.home / name, spec.input_shapes, spec.input_values)
         except CnncError as error:
             return error
 

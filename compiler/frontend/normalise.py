@@ -104,12 +104,6 @@ def _is_literal(node: NodeProto) -> bool:
     return node.op_type == "Constant" and holds_tensor and len(node.output) == 1
 
 
-def _is_normal(model: onnx.ModelProto, data_inputs: Collection[str]) -> bool:
-    """Whether `Graph.to_onnx` wrote the model. In the oldest bundles it names no producer."""
-    unsigned = bool(data_inputs) and not model.producer_name and model.graph.name == "model"
-    return unsigned or model.producer_name == PRODUCER
-
-
 def _with_stored_ranges(graph: Graph, model: onnx.ModelProto) -> Graph:
     for entry in model.metadata_props:
         if entry.key == RANGES_KEY:
@@ -147,7 +141,7 @@ def normalise(
     input_values: Mapping[str, Scalar] | None = None,
 ) -> Graph:
     """`path` locates external data. `data_inputs`, if given, are all the inputs but the weights."""
-    given, is_normal, opset = model, _is_normal(model, data_inputs), _opset(model)
+    given, is_normal, opset = model, model.producer_name == PRODUCER, _opset(model)
     fixed = fixed_inputs(model.graph, input_values or {}, input_shapes)
     model = _inline_functions(model)
     constants, missing = _read_constants(model.graph, path)

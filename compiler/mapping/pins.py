@@ -14,7 +14,7 @@ from compiler.mapping.goal import Strategy
 from grammars.errors import InputError, MappingError, suggest
 from grammars.tooling.files import Schema, read_json, validate
 
-Size = Annotated[int | None, Field(ge=1, le=1 << 30, strict=True)]
+Count = Annotated[int | None, Field(ge=1, le=1 << 30, strict=True)]
 
 # What mapping.json says about a layer beside its choices.
 DESCRIPTIONS = (
@@ -33,29 +33,29 @@ DESCRIPTIONS = (
 
 
 class TilePin(Schema):
-    out_channels: Size = None
-    in_channels: Size = None
-    out_rows: Size = None
-    out_width: Size = None
+    out_channels: Count = None
+    in_channels: Count = None
+    out_rows: Count = None
+    out_width: Count = None
 
 
 class SliceCounts(Schema):
-    images: Size = None
-    groups: Size = None
-    out_channels: Size = None
-    rows: Size = None
-    columns: Size = None
+    images: Count = None
+    groups: Count = None
+    out_channels: Count = None
+    rows: Count = None
+    columns: Count = None
 
 
 class SliceSize(Schema):
-    out_channels: Size = None
-    out_width: Size = None
+    out_channels: Count = None
+    out_width: Count = None
 
 
 class Pin(Schema):
     """Whatever is left out is the compiler's to choose."""
 
-    cores: Size = None
+    cores: Count = None
     tile: TilePin = TilePin()
     slice_size: SliceSize = SliceSize()  # for the paper's strategy
     slices: SliceCounts = SliceCounts()  # for the best strategy, as are the rest
@@ -63,7 +63,7 @@ class Pin(Schema):
     stays: Literal["filters", "inputs"] | None = None
     forward: tuple[Literal["ifmap", "filters"], ...] | None = None
     fuse: tuple[str, ...] | None = None  # the layers after it that run in its step
-    batch_part: Size = None
+    batch_part: Count = None
     prefetch: bool | None = Field(None, strict=True)  # its first weights, during the step before
 
     @staticmethod

@@ -197,4 +197,4 @@ class Manifest(Schema):
 
     @property
     def host_nodes(self) -> list[HostNode]:
-        return [node for step in self.steps if isinstance(step, HostStep) for node in step.nodes]
+        return [node for step in self.host_steps for node in step.nodes]
