@@ -52,6 +52,7 @@ class Cadence:
         self._periods: dict[frozenset[str], Size] = {}
 
     def _period_in(self, order: tuple[str, ...], moving: frozenset[str]) -> Size:
+        """The passes of all loops inside the innermost one that really moves it."""
         period, still = 1, True
         for name in reversed(order):
             if name in moving:

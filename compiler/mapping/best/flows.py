@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import starmap
 from math import prod
 
 import numpy as np
 
 from compiler.ir.operator import IFMAP, OFMAP, ComputeCost, Layout, Role
 from compiler.ir.plans import Tile
-from compiler.ir.sizes import Patch, Size, Span, ceil_div, larger, pick, smaller
+from compiler.ir.sizes import Patch, Region, Size, Span, ceil_div, larger, pick, smaller
 from compiler.ir.work import Operand
 from compiler.mapping.best.candidates import Candidates
+
+_TILE_LOOPS = ("channel", "inner", "row", "column")  # in the order of a `Tile`
 
 
 @dataclass(frozen=True)
@@ -80,85 +83,84 @@ class Flows:
             (count for axis, count in self.parts._asdict().items() if axis not in dividing), start=1
         )
 
-    def _stage(
-        self, at: int, patch: Patch, shares: dict[str, Size]
-    ) -> tuple[ComputeCost, Size, Size]:
-        """A stage's cost for a full tile, how many of those the slowest core has, and all cores."""
-        cadence, work, counts = self.cadence, self.work, self.cadence.counts
-        moving = work.varies_with[at] | ({"inner"} if at == work.anchor else set())
-        runs = cadence.turns if at == work.anchor else cadence.turns // cadence.period(at)
-        out, kept = patch.out, cadence.kept(at)
-        new_rows = out.rows.length - kept
-        out = out._replace(rows=Span(0, new_rows))
+    @cached_property
+    def _busy_shares(self) -> dict[str, Size]:
+        """Along each loop, the largest slice's time over that of as many full tiles."""
+        work, tile, extent, core = self.work, self.cadence.tile, self.extent, self.core
+        rows = core.p_of if work.stages[work.anchor].traits.sums_channels else 1
+        across = work.window.columns
+        full = {
+            "channel": _full_tiles(extent.out_channels, tile.out_channels, rows),
+            "inner": work.geometry.in_channels / tile.in_channels,
+            "row": extent.rows / tile.out_rows,
+            "column": _full_tiles(extent.columns * across, tile.out_width * across, core.p_ox),
+        }
+        return {name: count / self.cadence.counts[name] for name, count in full.items()}
+
+    def _tile_cost(self, at: int, patch: Patch, new_rows: Size) -> ComputeCost:
+        """Of a stage, for a full tile that keeps its halo from the tile above."""
+        cadence, work = self.cadence, self.work
+        out = patch.out._replace(rows=Span(0, new_rows))
         if cadence.wrapped and at == 0:
             length = (new_rows - 1) * cadence.pitch(IFMAP) + out.columns.length
             out = out._replace(rows=Span(0, 1), columns=Span(0, length))
-        whole = counts["inner"] == 1 if at == work.anchor and self.core.psum_words > 1 else 1
-        cost = work.stages[at].cost(patch._replace(out=out, first=whole, last=whole), self.core)
-        runs = runs * (1 + kept / (new_rows * counts["row"]))
-        slowest = runs * prod(shares[name] for name in moving if name in shares)
-        sizes = dict(zip(("channel", "inner", "row", "column"), cadence.tile, strict=True))
-        filled = prod(self.means[name] / sizes.get(name, 1) for name in moving | {"image", "group"})
-        return cost, slowest, runs * self.cores * filled
+        has_wide_sums = at == work.anchor and self.core.psum_words > 1
+        whole = cadence.counts["inner"] == 1 if has_wide_sums else 1
+        return work.stages[at].cost(patch._replace(out=out, first=whole, last=whole), self.core)
+
+    def _stage_cost(self, at: int, patch: Patch) -> ComputeCost:
+        cadence, work, shares = self.cadence, self.work, self._busy_shares
+        moving = work.varies_with[at] | ({"inner"} if at == work.anchor else set())
+        kept = cadence.kept(at)
+        new_rows = patch.out.rows.length - kept
+        runs = cadence.turns if at == work.anchor else cadence.turns // cadence.period(at)
+        runs = runs * (1 + kept / (new_rows * cadence.counts["row"]))  # a sweep makes one halo
+        on_slowest = runs * prod(shares[name] for name in shares if name in moving)
+        sizes = dict(zip(_TILE_LOOPS, cadence.tile, strict=True))
+        counted = (name for name in self.means if name in moving or name not in sizes)
+        on_all = runs * self.cores * prod(self.means[name] / sizes.get(name, 1) for name in counted)
+        cycles, *counts = self._tile_cost(at, patch, new_rows)
+        return ComputeCost(cycles * on_slowest, *(count * on_all for count in counts))
 
     @cached_property
     def compute(self) -> ComputeCost:
         """The cycles of the largest slice, with each tile's idle lanes, and the counts of all."""
-        work, tile, extent, core = self.work, self.cadence.tile, self.extent, self.core
-        traits = work.stages[work.anchor].traits
-        full = {
-            "channel": _full_tiles(
-                extent.out_channels, tile.out_channels, core.p_of if traits.sums_channels else 1
-            ),
-            "inner": work.geometry.in_channels / tile.in_channels,
-            "row": extent.rows / tile.out_rows,
-            "column": _full_tiles(
-                extent.columns * work.window.columns,
-                tile.out_width * work.window.columns,
-                core.p_ox,
-            ),
-        }
-        shares = {name: count / self.cadence.counts[name] for name, count in full.items()}
-        totals = []
-        for at, patch in enumerate(work.patches(tile.patch)):
-            cost, slowest, everyone = self._stage(at, patch, shares)
-            totals.append((cost.cycles * slowest, *(count * everyone for count in cost[1:])))
-        return ComputeCost(*map(sum, zip(*totals, strict=True)))
+        patches = self.work.patches(self.cadence.tile.patch)
+        return ComputeCost.total(*starmap(self._stage_cost, enumerate(patches)))
+
+    def _flow(self, operand: Operand, mean: Region, whole: Region) -> Flow:
+        """`mean` is the operand's region for an average tile, and `whole` that for an image."""
+        work, cadence, role = self.work, self.cadence, operand.role
+        (_, _, height, width), kept = operand.access.extent, cadence.kept(role)
+        channels, columns = mean.channels.length, mean.columns.length
+        step = work.row_step if role == IFMAP else 1
+        tile_rows = (mean.rows.length - 1) / step + 1
+        # A sweep moves its halo once, and what lies in the padding never.
+        rows = tile_rows - kept + kept / cadence.counts["row"]
+        if (padding := whole.rows.length - height) > 0:
+            rows = larger(rows - padding / step / self.tiles["row"], 0.5)
+        if (padding := whole.columns.length - width) > 0:
+            columns = larger(columns - padding / self.tiles["column"], 0.5)
+        versions = cadence.turns // cadence.period(role)
+        real = (self.means[name] for name in ("image", "group") if name in work.varies_with[role])
+        tiles = self.cores * versions * prod(real)
+        stripe = operand.stripes.pixels or 1
+        for_a_tile = rows * _transfers_for_a_row(operand, channels, columns, stripe)
+        # Every version but the first moves in a part for each turn that it lasts.
+        parts = smaller(cadence.period(role), np.ceil(channels * rows))
+        cuts = self.cores * (versions - 1) * pick(parts > 1, parts - 1, 0)
+        return Flow(
+            words=tiles * channels * rows * columns,
+            transfers=tiles * for_a_tile + cuts,
+            exposed=smaller(tile_rows / rows / versions, 1),
+            run=columns,
+            pixels=columns * tile_rows,
+        )
 
     @cached_property
     def by_role(self) -> dict[Role, Flow]:
-        work, cadence, means = self.work, self.cadence, self.means
-        mean = Tile(*(means[name] for name in ("channel", "inner", "row", "column")))
-        regions, whole = work.regions(work.patches(mean.patch)), work.regions(work.whole)
-        flows = {}
-        for operand in work.operands:
-            role, (_, _, height, width) = operand.role, operand.access.extent
-            period, kept, moving = cadence.period(role), cadence.kept(role), work.varies_with[role]
-            channels, rows, columns = (span.length for span in regions[role][1:])
-            step = work.row_step if role == IFMAP else 1
-            tile_rows = (rows - 1) / step + 1
-            rows = tile_rows - kept + kept / cadence.counts["row"]
-            # What lies in the padding is not loaded.
-            if (over := whole[role].rows.length - height) > 0:
-                rows = larger(rows - over / step / self.tiles["row"], 0.5)
-            if (over := whole[role].columns.length - width) > 0:
-                columns = larger(columns - over / self.tiles["column"], 0.5)
-            versions = cadence.turns // period
-            loads = (
-                self.cores
-                * versions
-                * prod(means[name] for name in ("image", "group") if name in moving)
-            )
-            each = rows * _transfers_for_a_row(
-                operand, channels, columns, operand.stripes.pixels or 1
-            )
-            pieces = smaller(period, np.ceil(channels * rows))
-            transfers = loads * each + self.cores * (versions - 1) * pick(pieces > 1, pieces - 1, 0)
-            flows[role] = Flow(
-                loads * channels * rows * columns,
-                transfers,
-                smaller(tile_rows / rows / versions, 1),
-                columns,
-                columns * tile_rows,
-            )
-        return flows
+        work, mean_tile = self.work, Tile(*(self.means[name] for name in _TILE_LOOPS))
+        mean, whole = work.regions(work.patches(mean_tile.patch)), work.regions(work.whole)
+        return {
+            role: self._flow(each, mean[role], whole[role]) for role, each in work.by_role.items()
+        }
