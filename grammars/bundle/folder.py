@@ -26,6 +26,8 @@ SOURCE = "source.onnx"
 SAMPLE = "sample.npz"
 COMMITTED = ".cnnc-committed"  # a new bundle whose files have not all been moved in yet
 
+_MAX_MASTER_BYTES = 1 << 30  # it has a line for each core, step and part of the batch
+
 log = logging.getLogger("cnnc")
 
 
@@ -123,7 +125,7 @@ def read_bundle(folder: Path) -> Contents:
         message = f"{folder / DRAM_IMAGE} is {fault}: {size} bytes, not {expected}"
         raise BundleError(message, "compile the model again")
     master = member(folder, MASTER_TEXT)
-    configs = parse_master(read_text(master, BundleError), str(master))
+    configs = parse_master(read_text(master, BundleError, _MAX_MASTER_BYTES), str(master))
     programs = {}
     for name in dict.fromkeys(config.program for config in configs):
         path = member(folder, program_file(name))

@@ -39,15 +39,15 @@ def _encoding(data: bytes) -> str:
     return "utf-16-be" if data[:1] == b"\0" else "utf-8-sig"
 
 
-def read_text(path: Path, error: type[CnncError] = InputError) -> str:
+def read_text(path: Path, error: type[CnncError] = InputError, limit: int = MAX_TEXT_BYTES) -> str:
     """A file's text with plain newlines, from UTF-8, UTF-16 or UTF-32."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_TEXT_BYTES + 1)
+            data = file.read(limit + 1)
     except OSError as cause:
         raise error(f"cannot read {path}: {cause.strerror}") from None
-    if len(data) > MAX_TEXT_BYTES:
-        raise error(f"{path} is larger than the limit of {MAX_TEXT_BYTES >> 20} MB for text")
+    if len(data) > limit:
+        raise error(f"{path} is larger than the limit of {limit >> 20} MB for text")
     try:
         text = data.decode(_encoding(data))
     except UnicodeDecodeError as cause:

@@ -20,6 +20,22 @@ ROOT = Path(__file__).parents[2]
 MODELS = ROOT / "models"
 LIGHT_MODELS = Path(onnx.__file__).parent / "backend/test/data/light"
 
+# The public fault cases that have an expected result.
+FAULTS = [
+    "batchnorm-five-outputs",
+    "boxes-and-scores",
+    "convtranspose-small-output",
+    "external-int4",
+    "float8-weights",
+    "fusedconv-opset10",
+    "gru-omitted-output",
+    "int4-zero-point",
+    "opset6-add-axis",
+    "opset6-prelu",
+    "same-dilated",
+    "sparse-constant",
+]
+
 
 def public_case(name):
     """A folder of public test data beside the checkout. The test is skipped without it."""

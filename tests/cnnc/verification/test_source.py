@@ -4,22 +4,7 @@ import pytest
 from onnx import TensorProto
 
 from cnnc.verification.source import run_source
-from tests.support.models import Net, distance, one_conv, onnx_runtime, public_case
-
-FAULTS = [
-    "batchnorm-five-outputs",
-    "boxes-and-scores",
-    "convtranspose-small-output",
-    "external-int4",
-    "float8-weights",
-    "fusedconv-opset10",
-    "gru-omitted-output",
-    "int4-zero-point",
-    "opset6-add-axis",
-    "opset6-prelu",
-    "same-dilated",
-    "sparse-constant",
-]
+from tests.support.models import FAULTS, Net, distance, one_conv, onnx_runtime, public_case
 
 
 @pytest.mark.parametrize("name", FAULTS)

@@ -10,23 +10,9 @@ from cnnc.verification.source import run_source
 from compiler.frontend.load import read_model
 from compiler.frontend.normalise import normalise
 from grammars.errors import InputError
-from tests.support.models import Net, distance, one_conv, onnx_runtime, public_case
+from tests.support.models import FAULTS, Net, distance, one_conv, onnx_runtime, public_case
 
 f32 = np.float32
-CASES = [
-    "batchnorm-five-outputs",
-    "boxes-and-scores",
-    "convtranspose-small-output",
-    "external-int4",
-    "float8-weights",
-    "fusedconv-opset10",
-    "gru-omitted-output",
-    "int4-zero-point",
-    "opset6-add-axis",
-    "opset6-prelu",
-    "same-dilated",
-    "sparse-constant",
-]
 
 
 def assert_channels_close(actual, expected):
@@ -59,7 +45,7 @@ def typed(values, element):
     return np.asarray(values).astype(helper.tensor_dtype_to_np_dtype(element))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", FAULTS)
 def test_a_public_case_verifies_and_is_within_a_hundredth_in_every_channel(name, tmp_path):
     case = public_case("faults") / name
     feed, expected = (dict(np.load(case / f"{part}.npz")) for part in ("input", "expected"))

@@ -113,6 +113,31 @@ def test_forwarding_reads_every_word_from_dram_once(tmp_path):
     )  # biases are not forwarded
 
 
+def test_best_keeps_up_with_the_paper_where_slow_cores_hold_up_the_dram_port(tmp_path):
+    """The port must wait for each core to take its packet, so it is no use to load more."""
+    slow = {"core.p_ox": 4, "core.clock_mhz": 200, "noc.clock_mhz": 2000, "noc.flit_bits": 128}
+    slow |= {"noc.dmani_buffer_words": 4, "noc.buffer_flits": 1, "dram.bits_per_cycle": 128}
+    slow |= {"noc.packet_flits": 8, "noc.reads_in_flight": 4}
+    model = one_conv((1, 64, 56, 56), 64, pads=[1] * 4).model()
+
+    paper, best = (
+        cnnc.simulate(cnnc.compile(model, "mesh4x6", tmp_path, strategy=name, overrides=slow))
+        for name in ("paper", "best")
+    )
+
+    assert best.total.cycles < 1.05 * paper.total.cycles
+
+
+def test_a_step_takes_a_small_batch_part_so_that_a_pinned_one_can_prefetch(tmp_path):
+    net = Net(x=(4, 8, 8, 8))
+    net.conv(net.conv("x", 8, 8, name="first"), 8, 8, name="second")
+    pin = {"name": "second", "batch_part": 1, "prefetch": True}
+
+    mapping = mapping_of(cnnc.compile(net.model(), "mesh3x3", tmp_path, mapping={"layers": [pin]}))
+
+    assert (mapping["first"].batch_part, mapping["second"].prefetch) == (1, True)
+
+
 def test_dram_space_is_reused_once_a_tensor_is_dead(tmp_path):
     net, y = Net(x=(1, 4, 8, 8)), "x"
     for _ in range(6):
