@@ -13,15 +13,10 @@ import cnnc
 from backends import emit
 from grammars.bundle.folder import read_bundle
 from grammars.languages.packets import decode
+from tests.support.files import files_of
 from tests.support.models import MODELS, ROOT, one_conv
 
 HOSTILE = '../*/ "??/\n#error }\\\x00 <script>卷积'
-
-
-def snapshot(folder):
-    return {
-        path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()
-    }
 
 
 def test_master_bin_decodes_to_master_cfg(tinynet):
@@ -80,7 +75,7 @@ def test_the_same_inputs_give_the_same_bytes_in_any_process(tmp_path, strategy):
             capture_output=True,
         )
 
-    assert snapshot(tmp_path / "1") == snapshot(tmp_path / "2")
+    assert files_of(tmp_path / "1") == files_of(tmp_path / "2")
 
 
 def test_a_programs_length_does_not_grow_with_its_trip_counts(tmp_path):
@@ -106,8 +101,8 @@ def test_compiling_again_replaces_cnncs_files_and_keeps_the_users(tinynet):
     cnnc.compile(one_conv().model(), "mesh3x1", tinynet)
 
     listed = json.loads((tinynet / "manifest.json").read_text())["files"]
-    assert snapshot(tinynet).keys() == {*map(Path, listed), *mine}
-    assert mine.items() <= snapshot(tinynet).items()
+    assert files_of(tinynet).keys() == {*map(Path, listed), *mine}
+    assert mine.items() <= files_of(tinynet).items()
 
 
 @pytest.mark.parametrize("name", ["model.onnx", "manifest.json", "programs"])
@@ -117,7 +112,7 @@ def test_a_users_file_with_a_bundles_name_is_never_overwritten(tmp_path, name):
     with pytest.raises(cnnc.BundleError, match="choose another folder"):
         cnnc.compile(one_conv().model(), "mesh3x1", tmp_path)
 
-    assert snapshot(tmp_path) == {Path(name): b"mine"}
+    assert files_of(tmp_path) == {Path(name): b"mine"}
 
 
 def test_a_full_disk_leaves_the_earlier_bundle_whole(tinynet, monkeypatch):
@@ -125,13 +120,13 @@ def test_a_full_disk_leaves_the_earlier_bundle_whole(tinynet, monkeypatch):
         yield np.zeros(4, np.int16)
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    before = snapshot(tinynet)
+    before = files_of(tinynet)
     monkeypatch.setattr(emit, "layer_image", fill_the_disk)
 
     with pytest.raises(cnnc.BundleError, match="No space left"):
         cnnc.compile(one_conv().model(), "mesh3x1", tinynet)
 
-    assert snapshot(tinynet) == before
+    assert files_of(tinynet) == before
 
 
 KILLED_WHILE_WRITING = """

@@ -9,13 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cnnc
+from tests.support.files import edit
 from tests.support.models import Net, one_conv
-
-
-def edit(path, pattern, replacement, count=0):
-    text, changes = re.subn(pattern, replacement, path.read_text(), count=count, flags=re.MULTILINE)
-    assert changes
-    path.write_text(text)
 
 
 @pytest.fixture(params=["paper", "best"])

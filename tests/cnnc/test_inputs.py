@@ -15,6 +15,7 @@ import cnnc
 from cnnc.inputs.pixels import Scaling
 from cnnc.inputs.samples import read_samples
 from grammars.bundle.manifest import Port
+from tests.support.files import files_of
 from tests.support.models import Net, distance, one_conv, onnx_runtime, public_case
 
 MEAN, STD = (120.0, 110.0, 100.0), (64.0, 32.0, 16.0)
@@ -85,11 +86,6 @@ FORMS = {
     "channels last": lambda: archive(x=CLEAN.transpose(0, 2, 3, 1)),
     "integer pixels": lambda: [*archive(x=PIXELS), *SCALED],
 }
-
-
-def files_of(folder):
-    files = (path for path in Path(folder).rglob("*") if path.is_file())
-    return {path.relative_to(folder): path.read_bytes() for path in files}
 
 
 @pytest.fixture(scope="module")

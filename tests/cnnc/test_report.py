@@ -1,17 +1,12 @@
-import os
 import re
-import shutil
 
 import pytest
-from playwright.sync_api import sync_playwright
 
 import cnnc
+from tests.support.browser import needs_browser, opened
 from tests.support.models import ROOT, Net
 
 HOSTILE = '<script>alert("$x$")</script></option></svg>*/'
-BROWSER = next(
-    filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-)
 
 
 @pytest.fixture
@@ -27,17 +22,11 @@ def bundles(tmp_path):
     ]
 
 
-@pytest.mark.skipif(not BROWSER and not os.environ.get("CI"), reason="needs Chromium")
+@needs_browser
 def test_the_report_works_offline_picks_a_layer_and_shows_names_as_text(cli, bundles):
     assert cli("report", *bundles).status == 0
-    report, problems, requests = (bundles[0] / "report.html").as_uri(), [], []
 
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=BROWSER).new_page()
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda problem: problems.append(problem))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(report)
+    with opened(bundles[0] / "report.html") as page:
         shown = page.locator("section.layer:visible")
 
         assert shown.locator("h3").inner_text().startswith("big: conv 3x3")
@@ -61,8 +50,6 @@ def test_the_report_works_offline_picks_a_layer_and_shows_names_as_text(cli, bun
         assert (floor, total) == (measured.floor_cycles, measured.cycles)
         assert floor + sum(causes) == total
         assert page.locator("script").count() == 1
-
-    assert (problems, requests) == ([], [report])
 
 
 def test_the_report_shows_ports_batch_parts_layouts_and_what_stays_in_sram(cli, tmp_path):

@@ -3,26 +3,22 @@
 import csv
 import hashlib
 import json
-import os
 import shlex
 import shutil
 from pathlib import Path
 
 import onnx
 import pytest
-from playwright.sync_api import sync_playwright
 
 from cnnc.sweep import runner
 from cnnc.sweep.job import evaluate
 from cnnc.sweep.measure import Model
 from cnnc.sweep.spec import read_sweep
 from grammars.target.file import load_target
+from tests.support.browser import needs_browser, opened
 from tests.support.models import ROOT, Net, one_conv
 
 DATA = Path(__file__).parents[1] / "data"
-BROWSER = next(
-    filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-)
 SWEEP = """
 models = ["nets/<script>.onnx", "nets/other.onnx"]
 targets = ["mesh2x2", "mesh3x3"]
@@ -178,17 +174,11 @@ def test_the_papers_studies_keep_the_papers_prices(study):
         assert (energy.idle_pj, energy.sram_load_pj, energy.sram_store_pj) == (148.42, 0.89, 0.46)
 
 
-@pytest.mark.skipif(not BROWSER and not os.environ.get("CI"), reason="needs Chromium")
+@needs_browser
 def test_the_page_works_offline_sorts_filters_and_shows_names_as_text(swept):
-    address, problems, requests = (swept / "out/results.html").as_uri(), [], []
     rows = rows_of(swept)
 
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=BROWSER).new_page()
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda problem: problems.append(problem))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(address)
+    with opened(swept / "out/results.html") as page:
         shown = page.locator("section.model:visible")
 
         def listed():
@@ -217,8 +207,6 @@ def test_the_page_works_offline_sorts_filters_and_shows_names_as_text(swept):
         assert shown.locator("h2").inner_text() == "other"
         assert page.locator("#failed li").count() == 8
         assert page.locator("script").count() == 1
-
-    assert (problems, requests) == ([], [address])
 
 
 def test_a_point_of_format_2_still_opens(sweep):

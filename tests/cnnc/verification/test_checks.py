@@ -12,6 +12,7 @@ from cnnc.verification.source import FloatRun
 from compiler.frontend import normalise
 from compiler.network_passes import quantise
 from compiler.operators import rescale
+from tests.support.files import edit
 from tests.support.models import Net, one_conv, public_case
 from tests.support.weightless import save_without_weights
 
@@ -21,12 +22,6 @@ f32 = np.float32
 def compiled(net, folder, **options):
     options.setdefault("calibration", net.feed())
     return cnnc.compile(net.model(), "mesh2x2", folder / "bundle", **options).path
-
-
-def edit(path, pattern, replacement):
-    text, changes = re.subn(pattern, replacement, path.read_text())
-    assert changes
-    path.write_text(text)
 
 
 def three_layers(batch=1):
