@@ -45,6 +45,13 @@ class Units:
         near = network.alive[max(first - 1, 0) : last + 2]
         return max(network.tensors[name].words for names in near for name in names)
 
+    def _is_cramped(self, layer: Layer) -> bool:
+        """Whether a core cannot hold twice what one row of its accumulators' channels needs."""
+        core, shape = self.target.core, layer.operator.geometry
+        filters = min(core.p_of, shape.out_channels) * shape.taps
+        inputs = shape.rows.kernel * shape.columns.size
+        return 2 * shape.in_channels * (filters + inputs) > core.sram_words
+
     def _part_sizes(self, span: Span) -> list[int]:
         batch, pinned = self.network.batch, self.pins.get(span[0].name, FREE).batch_part
         follows = all(self._follows[layer] for layer in span)
@@ -64,9 +71,10 @@ class Units:
         fitting = self._map_room / words
         most = min(max(fitting, _MAPS_FOR_THE_WEIGHTS * weights / words, 1), batch, _PART_SIZES[-1])
         sizes = [size for size in (*_PART_SIZES, batch) if size <= most]
-        # A smaller part pays only if it lets a map near the step stay there, or suits a pin.
+        # A smaller part pays only if it lets a map near the step stay there, or suits a pin, or
+        # spares a cramped core a second buffer.
         all_fit = max(self._map_room * batch / self._largest_map_near(span), 1)
-        least = max(size for size in sizes if size <= all_fit)
+        least = 1 if any(map(self._is_cramped, span)) else max(s for s in sizes if s <= all_fit)
         sizes = [size for size in sizes if size >= least or size in self._pinned_sizes]
         heavy = weights > _PART_SIZES[-1] * words and not self.target.noc.peer_access
         if span[0].operator.geometry.output.pixels == 1:

@@ -48,6 +48,15 @@ def test_an_image_in_a_batch_takes_no_longer_than_alone(tmp_path, peers):
         assert cycles(inverted_residual(batch), tmp_path, **options) <= 1.01 * batch * alone
 
 
+def test_a_cramped_core_takes_one_image_at_a_time_though_the_maps_of_two_fit(tmp_path):
+    def residual(batch):
+        net = Net(x=(batch, 8, 8, 8))
+        net.add("Add", net.conv("x", 8, 8, pads=[1] * 4), "x")
+        return cycles(net, tmp_path, "mesh3x2", overrides={"core.sram_words": 512})
+
+    assert residual(4) <= 1.01 * 4 * residual(1)
+
+
 def test_a_segment_runs_on_one_part_of_the_batch_before_the_next(tmp_path):
     net = inverted_residual(batch=5)
     pins = [{"name": name, "batch_part": 2} for name in ("stem", "expand", "depthwise", "project")]
