@@ -229,7 +229,7 @@ def test_new_external_weights_make_a_new_point(tmp_path):
     even, uneven = save(1), save(1000)
 
     assert even.read_bytes() == uneven.read_bytes()
-    assert Model.read(even, {}).digest != Model.read(uneven, {}).digest
+    assert Model.read(even, {}, {}).digest != Model.read(uneven, {}, {}).digest
 
 
 @pytest.mark.parametrize(

@@ -143,7 +143,14 @@ def test_a_point_of_the_first_release_keeps_its_fixed_prices_and_is_marked(sweep
     old = DATA / "format1"
     target = json.loads((old / "bundle/manifest.json").read_text())["target"]
     target["core"]["sram_words"] = 2048
-    inputs = [Model.read(old / "model.onnx", {}).digest, target, "best", "min-comp", False, False]
+    inputs = [
+        Model.read(old / "model.onnx", {}, {}).digest,
+        target,
+        "best",
+        "min-comp",
+        False,
+        False,
+    ]
     key = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:16]
     Path("out/points").mkdir(parents=True)
     stored = shutil.copy(next(old.glob("points/*")), f"out/points/{key}.json")

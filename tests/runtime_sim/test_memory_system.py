@@ -111,9 +111,9 @@ def test_a_trace_has_a_track_for_each_port():
     steps = contents.manifest.mesh_steps
     trace = Trace(steps)
 
-    performance = timing.simulate(contents, steps, trace=trace)
+    timing.simulate(contents, steps, trace=trace)
 
-    events = trace.to_json(performance, contents.manifest.target)["traceEvents"]
+    events = trace.to_json(contents.manifest.target)["traceEvents"]
     tracks = {event["tid"]: event["args"]["name"] for event in events if event["ph"] == "M"}
     assert Counter((tracks[e["tid"]], e["name"]) for e in events if e["name"][0] == "D") == {
         ("DRAM 0 (1, 0)", "DRAM read"): 1,

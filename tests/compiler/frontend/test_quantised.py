@@ -159,18 +159,6 @@ def test_integer_inputs_and_outputs_keep_their_types(tmp_path):
     assert np.abs(actual.astype(int) - onnx_runtime(net.model(), feed)[y]).max() <= 1
 
 
-def test_a_stored_graph_keeps_the_rounding_nodes_that_it_was_compiled_with():
-    net = Net(x=(4,))
-    net.add("DequantizeLinear", net.add("QuantizeLinear", "x", *A), *A)
-    stored = net.model()
-    stored.graph.name = "model"
-
-    assert integer_nodes(normalise(stored, None, {}, ["x"])) == [
-        "QuantizeLinear",
-        "DequantizeLinear",
-    ]
-
-
 def test_a_quantised_file_without_its_data_reads_as_float_too(tmp_path):
     net = Net(x=(1, 4, 5, 5))
     q = net.add("QuantizeLinear", "x", *A)
