@@ -13,18 +13,20 @@ import sys
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import product, starmap
+from itertools import islice, product, starmap
 from pathlib import Path
 from statistics import mean
 from typing import NamedTuple
 
 import cnnc
-from grammars.target.file import parse_overrides, spell
+from grammars.languages.packets import packet_words
+from grammars.target.file import load_target, parse_overrides, spell
 
 MODELS = Path(__file__).parents[1] / "models"
 STRATEGIES = ("paper", "best")
 PEERS = ("no", "yes")
 LIMIT = 0.05
+_MOST_SEEDS = 100_000
 
 CHOICES: dict[str, Sequence[object]] = {
     "mesh.width": range(3, 9),
@@ -60,6 +62,12 @@ def random_target(seed: int, fixed: dict[str, object] | None = None) -> dict[str
     if rng.random() < 1 / 3 and "dram.ports" not in (fixed or {}):
         fields["dram.positions"] = rng.sample(free, ports)
     return fields
+
+
+def _seeds(first: int, least_words: int, fixed: dict[str, object]) -> Iterator[int]:
+    for seed in range(first, first + _MOST_SEEDS):
+        if packet_words(load_target("mesh5x5", random_target(seed, fixed)).noc) >= least_words:
+            yield seed
 
 
 class Cycles(NamedTuple):
@@ -131,6 +139,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--targets", type=int, default=100, metavar="N")
     parser.add_argument("--first-seed", type=int, default=0, metavar="SEED")
+    parser.add_argument(
+        "--packet-words",
+        type=int,
+        default=0,
+        metavar="N",
+        help="pass over targets whose packets carry fewer; the time goes with their number",
+    )
     parser.add_argument("--networks", nargs="+", choices=known, default=known)
     parser.add_argument("--strategies", nargs="+", choices=STRATEGIES, default=STRATEGIES)
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
@@ -147,9 +162,10 @@ def main() -> None:
     if options.record and options.set:
         parser.error("a record knows a target only by its seed, so it cannot go with --set")
     logging.getLogger("cnnc").setLevel(logging.ERROR)
-    seeds = range(options.first_seed, options.first_seed + options.targets)
+    fixed = parse_overrides(options.set)
+    seeds = islice(_seeds(options.first_seed, options.packet_words, fixed), options.targets)
     runs = starmap(Run, product(seeds, options.networks, options.strategies, options.peers))
-    _print_table(_outcomes(runs, parse_overrides(options.set), options.record or Path(os.devnull)))
+    _print_table(_outcomes(runs, fixed, options.record or Path(os.devnull)))
 
 
 if __name__ == "__main__":

@@ -8,14 +8,14 @@ import numpy as np
 from grammars.languages.isa import DMA_QUEUE_DEPTH
 from grammars.languages.master import Config
 from grammars.languages.packets import config_words, packet_words
-from grammars.target.machine import Target
+from grammars.target.machine import TICKS, Target
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, new_record
 from grammars.tooling.jit.primitives import LANES
 from runtime_sim.assembler import Assembly
 from runtime_sim.kernel import state
 from runtime_sim.kernel.calendar import NEVER, NONE
-from runtime_sim.kernel.fabric import TICKS, Noc, build_noc
+from runtime_sim.kernel.fabric import Noc, build_noc
 from runtime_sim.kernel.races import READ_BLOCK
 from runtime_sim.kernel.state import Endpoints, Machine
 

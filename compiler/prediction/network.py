@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compiler.prediction.agenda import NONE, new_agenda
-from grammars.target.machine import Target
+from grammars.target.machine import TICKS, Target
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, new_record, record
 
@@ -76,6 +76,7 @@ def build_network(target: Target) -> Network:
         target.dram_flit_cycles
     )
     routers["pace"][target.mesh.node(target.mesh.master)] = 1
+    routers["pace"] = np.round(routers["pace"] * TICKS) / TICKS
     buffers, links = np.zeros(count, BUFFER), np.zeros(count, LINK)
     buffers["head"] = buffers["first"] = buffers["waiter"] = links["into"] = NONE
     buffers["least_pace"] = link_pace

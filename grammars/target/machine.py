@@ -10,6 +10,7 @@ from grammars.target.sram import sram_of
 from grammars.tooling.files import Schema
 
 WORD_BITS = 16
+TICKS = 256  # an interface that is slower than a link keeps its pace in these parts of a cycle
 MAX_MESH_SIDE = 32
 MAX_DRAM_PORTS = 32
 MAX_READS_IN_FLIGHT = 64

@@ -6,11 +6,12 @@ its answer stuck behind a write that wants the other's bus.
 """
 
 from grammars.languages.packets import Kind
+from grammars.target.machine import TICKS
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel.calendar import NEVER, NONE
 from runtime_sim.kernel.dmani import answer, data_flits, note_request
-from runtime_sim.kernel.fabric import TICKS, Noc
+from runtime_sim.kernel.fabric import Noc
 from runtime_sim.kernel.noc import can_inject, is_held, resume, set_alarm
 from runtime_sim.kernel.state import Span, trace
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grammars.target.machine import Target
+from grammars.target.machine import TICKS, Target
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, jit, new_record, record
 from runtime_sim.kernel.calendar import NEVER, NONE, new_calendar
@@ -14,7 +14,6 @@ from runtime_sim.kernel.calendar import NEVER, NONE, new_calendar
 EAST, WEST, NORTH, SOUTH, LOCAL, SOURCE, SINK, ALARM = range(8)
 PORTS = 8
 DIRECTIONS = ("east", "west", "north", "south", "local")
-TICKS = 256  # fractions of a cycle, for an interface that is slower than a link
 
 PORT = record(
     entered="i8",  # the flits whose cycle of entry is known, and of exit

@@ -6,11 +6,12 @@ nothing else can change those cycles. So they are worked out at once for as many
 known for, ahead of the clock, which stops only for grants and for packets' ends.
 """
 
+from grammars.target.machine import TICKS
 from grammars.tooling.arrays import Array
 from grammars.tooling.jit import Record, jit
 from runtime_sim.kernel import routers
 from runtime_sim.kernel.calendar import NEVER, NONE, book, take_due, turn
-from runtime_sim.kernel.fabric import ALARM, LOCAL, PORTS, SINK, SOURCE, TICKS, Noc, mark_movable
+from runtime_sim.kernel.fabric import ALARM, LOCAL, PORTS, SINK, SOURCE, Noc, mark_movable
 
 
 @jit

@@ -105,3 +105,13 @@ def test_a_network_is_predicted_within_the_limit_on_a_random_target(seed):
     fields = random_target(seed, {"noc.peer_access": seed % 4 > 1})
 
     assert abs(measure(MODELS / "tinynet.onnx", fields, ("paper", "best")[seed % 2]).error) < LIMIT
+
+
+def test_a_pace_with_a_fraction_is_predicted_to_the_cycle():
+    """One cycle's error can lock the cores of a long step into another rhythm."""
+    script = [(Action.READ, words, DRAM) for words in range(4, 400, 12)]
+    fields = {"core.clock_mhz": 250, "core.sram_words_per_cycle": 2, "noc.clock_mhz": 400}
+
+    predicted, simulated = both_times([script], fields)
+
+    assert predicted == simulated
