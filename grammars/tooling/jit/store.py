@@ -16,6 +16,7 @@ from grammars.errors import CnncError
 from grammars.tooling.jit.calling import Layout, host_cpu
 
 _HERE = Path(__file__).parent
+_SHARED_SOURCES = (_HERE, _HERE.parents[1] / "languages", _HERE.parents[1] / "target")
 _CHECKSUM_BYTES = 32
 _COMPILER = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
@@ -29,7 +30,7 @@ def _file_of(function: Callable[..., Any], layout: Layout) -> Path:
     """Its name covers the CPU, the arguments' types, and every source that a kernel may use."""
     setting = (sys.platform, host_cpu(), os.environ.get("NUMBA_BOUNDSCHECK"), layout)
     digest = hashlib.sha256(repr(setting).encode())
-    sources = (Path(function.__code__.co_filename).parent, _HERE, _HERE.parents[1] / "languages")
+    sources = (Path(function.__code__.co_filename).parent, *_SHARED_SOURCES)
     for path in (path for folder in sources for path in sorted(folder.glob("*.py"))):
         digest.update(path.read_bytes())
     home = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
