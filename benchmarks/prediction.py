@@ -1,6 +1,7 @@
 """Predicted against simulated cycles on random targets. Prints the table of docs/results.md.
 
-Each network is compiled for each target with both strategies, with and without peer access.
+Each network is compiled for each target with both strategies, with and without peer access. The
+paper's strategy writes the same programs either way, so one run of it stands for both.
 All of that takes hours, so it can be split and resumed with --record.
 """
 
@@ -96,6 +97,10 @@ class Run(NamedTuple):
     peers: str
 
 
+def _distinct(runs: Iterable[Run]) -> Iterable[Run]:
+    return dict.fromkeys(r._replace(peers="no") if r.strategy == "paper" else r for r in runs)
+
+
 def _recorded(record: Path) -> dict[Run, Cycles | None]:
     rows = csv.reader(record.read_text().splitlines()) if record.exists() else ()
     return {
@@ -165,7 +170,7 @@ def main() -> None:
     fixed = parse_overrides(options.set)
     seeds = islice(_seeds(options.first_seed, options.packet_words, fixed), options.targets)
     runs = starmap(Run, product(seeds, options.networks, options.strategies, options.peers))
-    _print_table(_outcomes(runs, fixed, options.record or Path(os.devnull)))
+    _print_table(_outcomes(_distinct(runs), fixed, options.record or Path(os.devnull)))
 
 
 if __name__ == "__main__":

@@ -1,15 +1,18 @@
 """The timing model against the simulator, which shares no code with it."""
 
 import random
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import cnnc
 from benchmarks.prediction import LIMIT, measure, random_target
 from compiler.prediction.queues import DRAM, Action
 from compiler.prediction.timing import duration
 from grammars.target.file import load_target
 from runtime_sim.step import run_step
+from tests.support.files import files_of
 from tests.support.models import MODELS
 from tests.support.programs import contents_of
 
@@ -105,6 +108,23 @@ def test_a_network_is_predicted_within_the_limit_on_a_random_target(seed):
     fields = random_target(seed, {"noc.peer_access": seed % 4 > 1})
 
     assert abs(measure(MODELS / "tinynet.onnx", fields, ("paper", "best")[seed % 2]).error) < LIMIT
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_peer_access_changes_neither_the_papers_programs_nor_their_time(seed, tmp_path):
+    def outcome(peers):
+        fields = random_target(seed, {"noc.peer_access": peers})
+        bundle = cnnc.compile(
+            MODELS / "tinynet.onnx",
+            output=tmp_path / str(peers),
+            strategy="paper",
+            overrides=fields,
+        )
+        files = files_of(bundle)
+        del files[Path("manifest.json")]
+        return files, cnnc.simulate(bundle).total.cycles
+
+    assert outcome(True) == outcome(False)
 
 
 def test_a_pace_with_a_fraction_is_predicted_to_the_cycle():
