@@ -32,4 +32,5 @@ models: $(READY)
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	$(BIN)/python -m compileall -q backends cnnc compiler grammars runtime_sim
 	touch $@

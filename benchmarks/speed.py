@@ -44,7 +44,8 @@ class Usage(NamedTuple):
 
 
 def run(command: Command, **environment: str) -> Usage:
-    environment |= {"ORT_DISABLE_TELEMETRY": "1"}
+    # pip gave the release its bytecode, so the checkout must be allowed to keep its own.
+    environment |= {"ORT_DISABLE_TELEMETRY": "1", "PYTHONDONTWRITEBYTECODE": ""}
     with tempfile.TemporaryFile() as log:
         started = time.perf_counter()
         process = subprocess.Popen(
