@@ -80,6 +80,12 @@ def _network(
     )
 
 
+def new_history(target: Target) -> Array:
+    """Room for the race checks. Steps may share it in turn, since fresh memory is slow to get."""
+    sharing = len(target.core_positions) if target.noc.peer_access else 0
+    return np.empty((READ_BLOCK, sharing, target.core.sram_words // READ_BLOCK + 1), state.HISTORY)
+
+
 def power_on(
     target: Target,
     dram_words: int,
@@ -88,6 +94,7 @@ def power_on(
     cycle_limit: int,
     memory: Memory | None,
     tracing: bool,
+    history: Array | None = None,
 ) -> tuple[Machine, Noc, Endpoints]:
     """Without `memory`, the machine keeps time and counts events but moves no words."""
     positions = target.core_positions
@@ -107,9 +114,10 @@ def power_on(
             registers[index, routine.params[name]] = value
     extents = np.zeros(len(assembly.code), state.EXTENT)
     extents["low"] = NEVER
-    computing, sharing = count if memory else 0, count if target.noc.peer_access else 0
+    history = new_history(target) if history is None else history
+    history[-1] = 0  # each block starts as one stretch
+    computing, (_, sharing, blocks) = count if memory else 0, history.shape
     lanes = -(-target.core.p_ox // LANES) * LANES
-    blocks = sram_words // READ_BLOCK + 1
     no_words = np.zeros((0, 0), np.int16)
     machine = Machine(
         control=_control(target, dram_words, cycle_limit, memory is not None),
@@ -123,7 +131,7 @@ def power_on(
         accumulators=np.zeros((computing, target.core.p_of, lanes), np.int32),
         lines=np.zeros((computing, sram_words + LANES), np.int16),
         mailboxes=np.zeros((sharing, sharing), state.MAILBOX),
-        history=np.zeros((READ_BLOCK, sharing, blocks), state.HISTORY),
+        history=history,
         blocks=np.zeros((sharing, blocks), state.BLOCK),
         dram_extents=extents,
         events=np.zeros(_EVENTS_AT_A_TIME if tracing else 0, state.EVENT),

@@ -47,6 +47,7 @@ def run_step(
     on_events: Callable[[Array], None] | None = None,
     keep_going: Callable[[], None] = lambda: None,
     sum_nests: bool = True,
+    history: Array | None = None,
 ) -> StepRun:
     """Run a step from an empty network. `keep_going` is called often, and may raise to stop."""
     manifest, configs = contents.manifest, configs_of(contents, step)
@@ -54,7 +55,14 @@ def run_step(
     assembly = assemble(programs.items(), sum_nests)
     limit = min(max_cycles or step.cycle_limit, MAX_CYCLE_LIMIT)
     machine, noc, ends = power_on(
-        manifest.target, manifest.dram_words, configs, assembly, limit, memory, bool(on_events)
+        manifest.target,
+        manifest.dram_words,
+        configs,
+        assembly,
+        limit,
+        memory,
+        bool(on_events),
+        history,
     )
     control, over = machine.control, False
     while not over:

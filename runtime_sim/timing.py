@@ -3,12 +3,14 @@
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
+from functools import cache
 
 from grammars.bundle.folder import Contents
 from grammars.bundle.manifest import MeshStep
 from grammars.bundle.results import Performance
 from grammars.tooling.parallel import in_threads
 from runtime_sim.monitors import MeasuredLayer
+from runtime_sim.power_on import new_history
 from runtime_sim.step import StepRun, run_step
 from runtime_sim.trace import Trace
 from runtime_sim.twins import Twins
@@ -26,6 +28,7 @@ def simulate(
     """Steps are independent, since each starts from an empty network: they run side by side."""
     twins, stopped = Twins(contents), threading.Event()
     layers: dict[int, MeasuredLayer] = {}
+    history_of = cache(lambda _thread: new_history(contents.manifest.target))
 
     def keep_going() -> None:
         if stopped.is_set():
@@ -34,7 +37,12 @@ def simulate(
     def run(step: MeshStep) -> StepRun:
         on_events = trace.recorder(step) if trace else None
         return run_step(
-            contents, step, max_cycles=max_cycles, on_events=on_events, keep_going=keep_going
+            contents,
+            step,
+            max_cycles=max_cycles,
+            on_events=on_events,
+            keep_going=keep_going,
+            history=history_of(threading.get_ident()),
         )
 
     def run_group(group: Sequence[MeshStep]) -> None:

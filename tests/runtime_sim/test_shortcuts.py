@@ -10,7 +10,7 @@ from grammars.bundle.folder import read_bundle
 from grammars.tooling.jit import store
 from runtime_sim import timing
 from runtime_sim.inference import read_image
-from runtime_sim.power_on import Memory
+from runtime_sim.power_on import Memory, new_history
 from runtime_sim.step import prepare, run_step
 from runtime_sim.twins import Twins
 from tests.support.models import MODELS, Net
@@ -42,6 +42,18 @@ def test_summed_nests_and_timing_alone_match_running_every_line_on_real_words(tm
         assert slow.layer == fast.layer == run_step(contents, step).layer
         assert slow.saturations == fast.saturations
     assert np.array_equal(summed.dram, stepped.dram)
+
+
+def test_what_was_left_in_a_shared_history_changes_no_step(tmp_path):
+    peers = {"noc.peer_access": True}
+    bundle = cnnc.compile(MODELS / "tinynet.onnx", "mesh3x3", tmp_path, overrides=peers)
+    contents = read_bundle(bundle.path)
+    history = new_history(contents.manifest.target)
+
+    for step in contents.manifest.mesh_steps:
+        history.fill(1)  # the first core has used every word, and signalled nobody
+
+        assert run_step(contents, step, history=history).layer == run_step(contents, step).layer
 
 
 def test_identical_layers_run_once_and_give_what_each_would_give(tmp_path):
