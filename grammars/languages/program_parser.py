@@ -1,5 +1,7 @@
 """Parsing a loop program, and checking its names."""
 
+import re
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
@@ -12,6 +14,8 @@ from grammars.languages.parsing import TokenError, integer, parse
 from grammars.languages.program import Block, Branch, Instruction, Let, Loop, Program, Statement
 
 MAX_DEPTH = 64
+
+_BETWEEN_OPERANDS = re.compile(r", (?=\w+=[^=])")
 
 _Parsed = tuple[tuple[str, ...], Block]  # parameters and statements
 
@@ -104,9 +108,26 @@ def _check_scope(block: Block, outer: set[str], file: str, depth: int) -> None:
             _check_scope(inner, names | counter, file, depth + 1)
 
 
+def _parse_by_operands(name: str, text: str) -> Instruction | None:
+    """Lines that differ still share most of their operands. An operand reads like a `let`."""
+    operands = []
+    for operand in _BETWEEN_OPERANDS.split(text):
+        match _parse_line(f"let {operand}"):
+            case (_, (Let() as let,)):
+                operands.append((Token("NAME", let.name), let.value))
+            case _:
+                return None
+    with suppress(TokenError):
+        return _Builder().instruction(Token("NAME", name), *operands)
+    return None
+
+
 @lru_cache(maxsize=1 << 14)
 def _parse_line(line: str) -> _Parsed | None:
     """A line by itself, with an empty block if it opens one."""
+    name, _, operands = line.partition(" ")
+    if name in INSTRUCTIONS and (instruction := _parse_by_operands(name, operands)):
+        return (), (instruction,)
     try:
         parsed: _Parsed = parse("program.lark", _Builder, line + "\n}" * line.endswith("{"), "")
     except BundleError:

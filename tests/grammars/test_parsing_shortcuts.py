@@ -49,6 +49,27 @@ def test_a_file_with_a_random_edit_reads_the_same_either_way(parse, name):
         assert outcome(parse, text, True) == outcome(parse, text, False)
 
 
+@pytest.mark.parametrize(
+    "operands",
+    [
+        "sram=min(a, a==1), words=max(a, 2)",
+        "sram=min(a, words=1)",
+        "sram = 1,words=2",
+        "sram=1, words=2, words=3",
+        "sram=1, words=2, step=3",
+        "sram=1, words=2,",
+        "sram=1, words=2 {",
+        "sram=1, wörds=2",
+        "sram=1",
+        "",
+    ],
+)
+def test_operands_read_the_same_one_by_one_as_together(operands):
+    text = f"param a\nfill {operands}"
+
+    assert outcome(parse_program, text, True) == outcome(parse_program, text, False)
+
+
 def test_every_stored_program_reads_the_same_either_way():
     texts = [path.read_text() for path in (BUNDLE / "programs").iterdir()]
 
