@@ -109,7 +109,9 @@ class _Unroller:
         events = np.empty((4, frame.size), np.int64)
         events[OWNER], events[ACTION] = np.arange(frame.size), action
         events[AMOUNT], events[PEER] = amount, peer
-        return events if always or events[AMOUNT].all() else events[:, events[AMOUNT] > 0]
+        if always or events[AMOUNT].all():
+            return events
+        return events.compress(events[AMOUNT] > 0, axis=1)
 
     def _spend(self, frame: _Frame, cost: ComputeCost) -> Array:
         self.totals += [np.sum(part) if np.ndim(part) else part * frame.size for part in cost]
@@ -157,7 +159,7 @@ class _Unroller:
         return self._inside(inner, origins, loop.body)
 
     def block(self, frame: _Frame, block: Block) -> Array:
-        parts = [np.empty((4, 0), np.int64)]
+        parts = []
         for statement in block:
             match statement:
                 case Let():
@@ -176,8 +178,9 @@ class _Unroller:
                 case Compute() as op:
                     cost = op.operator.cost(_evaluated(op, frame), self.core)
                     parts.append(self._spend(frame, cost))
-        if len(parts) <= 2:
-            return parts[-1]
+        parts = [part for part in parts if part.size]
+        if len(parts) <= 1:
+            return parts[0] if parts else np.empty((4, 0), np.int64)
         events = np.concatenate(parts, axis=1)
         return events.take(np.argsort(events[OWNER], kind="stable"), axis=1)
 
@@ -186,7 +189,7 @@ def _join_chains(events: Array) -> Array:
     chained = events[ACTION] == _CHAINED
     if not chained.any():
         return events
-    joined = events[:, ~chained]
+    joined = events.compress(~chained, axis=1)
     joined[AMOUNT] = np.diff(np.cumsum(events[AMOUNT])[~chained], prepend=0)
     return joined
 

@@ -41,7 +41,8 @@ class Prediction:
 
 
 def routers_between(here: Array, there: Array | Position) -> Array:
-    return np.asarray(np.abs(here - there).sum(axis=-1) + 1)
+    apart = np.abs(here - there)
+    return np.asarray(apart[..., 0] + apart[..., 1] + 1)
 
 
 def predict(nest: Nest, target: Target) -> Prediction:
@@ -54,12 +55,12 @@ def predict(nest: Nest, target: Target) -> Prediction:
     to_master = routers_between(places[: nest.cores], mesh.master)
     noc_cycles = duration(events, nest.cores, len(nest.params), target)
 
-    owner, action, words, peer = events[:, events[ACTION] >= Action.READ]
+    owner, action, words, peer = events.compress(events[ACTION] >= Action.READ, axis=1)
     reads, far = action == Action.READ, peer <= DRAM
     packets, payload = packetise(words, noc)
     packets += action == Action.SIGNAL
     flits = payload + packets * (OVERHEAD_FLITS + REQUEST_FLITS * reads)
-    routers = routers_between(places[owner], places[peer])
+    routers = routers_between(places.take(owner, axis=0), places.take(peer, axis=0))
     dram_loads = int(words[far & reads].sum())
     dram_stores = int(words[far & ~reads].sum())
     between_cores = int(words[~far].sum())
@@ -75,7 +76,7 @@ def predict(nest: Nest, target: Target) -> Prediction:
         packet_hops=int((packets * (1 + reads)) @ routers + (config_packets + 1) * to_master.sum()),
         flit_hops=int(flits @ routers + (config_flits + OVERHEAD_FLITS) * to_master.sum()),
     )
-    computing = events[:, events[ACTION] == Action.COMPUTE]
+    computing = events.compress(events[ACTION] == Action.COMPUTE, axis=1)
     by_core = np.bincount(computing[OWNER], computing[AMOUNT])
     arithmetic = ComputeCycles(int(by_core.sum()), int(by_core.max()))
     busiest = arithmetic.busiest_core / activity.cycles

@@ -221,4 +221,7 @@ def candidates(work: Work, grids: Sequence[Grid], pin: Pin, core: Core, grain: G
 
 @cache
 def _all_tiles(*axes: Sequence[int]) -> Array:
-    return np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(axes), -1)
+    table = np.empty((len(axes), *map(len, axes)), np.int64)
+    for at, axis in enumerate(axes):
+        table[at].swapaxes(at, -1)[...] = axis
+    return table.reshape(len(axes), -1)

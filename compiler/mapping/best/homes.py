@@ -35,9 +35,12 @@ def spread_home(extent: Extent, target: Target) -> Spread:
 
 def _partition(spans: Span, parts: int, size: int) -> tuple[int, ...] | None:
     """The cuts, if the cores' spans follow each other from the start of an axis to its end."""
-    begins, ends = (np.clip(at + np.zeros(parts, int), 0, size) for at in (spans.start, spans.end))
-    cuts = (0, *ends.tolist())
-    in_turn = cuts[:-1] == tuple(begins.tolist()) and len(set(cuts)) == len(cuts)
+    begins, ends = (
+        [min(max(cut, 0), size) for cut in (at + np.zeros(parts, int)).tolist()]
+        for at in (spans.start, spans.end)
+    )
+    cuts = (0, *ends)
+    in_turn = cuts[:-1] == tuple(begins) and len(set(cuts)) == len(cuts)
     return cuts if in_turn and cuts[-1] == size else None
 
 

@@ -60,6 +60,15 @@ class Table:
         return np.asarray(sum(regions[each.role].words for each in operands if each.is_weights))
 
 
+def _least(values: Array, count: int) -> Array:
+    """The head of a stable `argsort`, without sorting the rest."""
+    if count == 1:
+        return np.asarray(values.argmin(keepdims=True))
+    last = min(count, len(values)) - 1
+    near = np.flatnonzero(values <= np.partition(values, last)[last])
+    return near[np.argsort(values[near], kind="stable")[:count]]
+
+
 @dataclass(frozen=True)
 class Estimates:
     table: Table
@@ -92,13 +101,13 @@ class Estimates:
     def best(self, query: Query, length: int) -> list[tuple[float, int]]:
         """The cheapest candidates. Repeats of a slicing pay, as the estimate errs alike on them."""
         values = self.values(query)
-        order = [values.argmin()] if length == 1 else np.argsort(values, kind="stable")[:_LOOKED_AT]
+        order = _least(values, 1 if length == 1 else _LOOKED_AT)
+        rows = order if self.rows is None else self.rows[order]
+        columns = (values[order], rows, self.table.candidates.slicing[rows])
         repeats: dict[int, int] = defaultdict(int)
         found = []
-        for rank in order:
-            at = int(rank if self.rows is None else self.rows[rank])
-            slicing = self.table.candidates.slicing[at]
-            found.append((float(values[rank]) * (1 + _REPEAT_PENALTY * repeats[slicing]), at))
+        for value, at, slicing in zip(*(each.tolist() for each in columns), strict=True):
+            found.append((value * (1 + _REPEAT_PENALTY * repeats[slicing]), at))
             repeats[slicing] += 1
         return [each for each in sorted(found)[:length] if each[0] < np.inf]
 
