@@ -63,7 +63,7 @@ class Table:
 def _least(values: Array, count: int) -> Array:
     """The head of a stable `argsort`, without sorting the rest."""
     if count == 1:
-        return np.asarray(values.argmin(keepdims=True))
+        return np.array([values.argmin()])
     last = min(count, len(values)) - 1
     near = np.flatnonzero(values <= np.partition(values, last)[last])
     return near[np.argsort(values[near], kind="stable")[:count]]
