@@ -116,7 +116,8 @@ def power_on(
     extents["low"] = NEVER
     history = new_history(target) if history is None else history
     history[-1] = 0  # each block starts as one stretch
-    computing, (_, sharing, blocks) = count if memory else 0, history.shape
+    _, sharing, blocks = history.shape
+    computing = count if memory else 0
     lanes = -(-target.core.p_ox // LANES) * LANES
     no_words = np.zeros((0, 0), np.int16)
     machine = Machine(

@@ -221,6 +221,7 @@ def candidates(work: Work, grids: Sequence[Grid], pin: Pin, core: Core, grain: G
 
 @cache
 def _all_tiles(*axes: Sequence[int]) -> Array:
+    """A column for each combination. `np.meshgrid` is slow for tables this small."""
     table = np.empty((len(axes), *map(len, axes)), np.int64)
     for at, axis in enumerate(axes):
         table[at].swapaxes(at, -1)[...] = axis

@@ -35,7 +35,7 @@ def spread_home(extent: Extent, target: Target) -> Spread:
 
 def _partition(spans: Span, parts: int, size: int) -> tuple[int, ...] | None:
     """The cuts, if the cores' spans follow each other from the start of an axis to its end."""
-    begins, ends = (
+    begins, ends = (  # too few for `np.clip` to pay
         [min(max(cut, 0), size) for cut in (at + np.zeros(parts, int)).tolist()]
         for at in (spans.start, spans.end)
     )
