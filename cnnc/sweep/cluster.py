@@ -15,7 +15,9 @@ LOOPBACK = "127.0.0.1"
 CONNECT_SECONDS = 10
 RESTART_SECONDS = 15  # for a worker to come back after the last one has gone
 _ANSWER_SECONDS = 60  # a scheduler that is silent for longer counts as gone
+_FETCH_SECONDS = 5  # before a result is asked for again
 _POLL_SECONDS = 0.2
+_DASK_LOGGERS = ("distributed", "distributed.client", "tornado.application", "asyncio")
 
 log = logging.getLogger("cnnc")
 
@@ -26,8 +28,8 @@ class ClusterLost(CnncError):
 
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
-    """Dask logs a lost connection with tracebacks. We say it once, in our own words."""
-    levels = {name: logging.getLogger(name).level for name in ("distributed", "distributed.client")}
+    """Dask and its event loop log a lost connection with tracebacks. We say it once."""
+    levels = {name: logging.getLogger(name).level for name in _DASK_LOGGERS}
     for name in levels:
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     try:
@@ -103,24 +105,38 @@ class _Watch:
             raise ClusterLost("the last Dask worker has died", advice)
 
 
-def _outcome(future: Any, result: Any, watch: _Watch) -> Outcome:
-    watch.saw_worker()
-    if isinstance(result, Outcome):
-        return result
-    if future.status != "error":
-        raise watch.no_scheduler()
-    kind, cause, _ = result  # the point kills its workers, or they lack cnnc
-    return Outcome(error=f"{kind.__name__}: {cause}")
+def _fetched(future: Any, watch: _Watch) -> Outcome | None:
+    """None if the result does not come, as when its worker has died and Dask computes it anew."""
+    try:
+        outcome: Outcome = future.result(timeout=_FETCH_SECONDS)
+    except (Exception, CancelledError) as cause:
+        if future.status == "error":  # the point kills its workers, or they lack cnnc
+            return Outcome(error=f"{type(cause).__name__}: {cause}")
+        if isinstance(cause, TimeoutError):
+            return None
+        if isinstance(cause, OSError) or future.cancelled():
+            raise watch.no_scheduler() from None
+        watch.check()
+        raise
+    return outcome
 
 
-def _finished(futures: Any, watch: _Watch) -> Iterator[Any]:
-    """Futures and their results as they arrive. Without a worker, `next` would block for ever."""
+def _finished(futures: Any, watch: _Watch) -> Iterator[tuple[Any, Outcome]]:
+    """Futures and their results as they arrive.
+
+    Without a worker, `next` would block for ever. Results are fetched here because `as_completed`
+    would do it in Dask's thread, where a broken connection is only logged.
+    """
     while not futures.is_empty():
         if futures.has_ready():
-            yield next(futures)
-        else:
-            watch.check()
-            time.sleep(_POLL_SECONDS)
+            future = next(futures)
+            if outcome := _fetched(future, watch):
+                watch.saw_worker()
+                yield future, outcome
+                continue
+            futures.add(future)
+        watch.check()
+        time.sleep(_POLL_SECONDS)
 
 
 def evaluate_all(jobs: Mapping[str, Job], scheduler: str | None) -> Iterator[tuple[str, Outcome]]:
@@ -129,6 +145,5 @@ def evaluate_all(jobs: Mapping[str, Job], scheduler: str | None) -> Iterator[tup
 
         watch = _Watch(client, scheduler)
         keys = {client.submit(evaluate, job, pure=False): key for key, job in jobs.items()}
-        futures = as_completed(keys, with_results=True, raise_errors=False)  # type: ignore[no-untyped-call]
-        for future, result in _finished(futures, watch):
-            yield keys[future], _outcome(future, result, watch)
+        for future, outcome in _finished(as_completed(keys), watch):  # type: ignore[no-untyped-call]
+            yield keys[future], outcome

@@ -1,7 +1,9 @@
 """Sweeps on a real scheduler with two worker processes, all on loopback."""
 
 import csv
+import importlib
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -52,6 +54,21 @@ class Cluster:
 
     def add_worker(self):
         self._start("worker", self.address, "--nthreads", "1", "--no-nanny")
+
+    def die_at_the_next_result(self, victim):
+        """The scheduler (0) or the worker (1) exits when it is asked to hand one over."""
+
+        def arm(server, request):
+            server.handlers[request] = lambda **_: os._exit(1)
+
+        with Client(self.address) as client:
+            if victim:
+                client.run(lambda dask_worker: arm(dask_worker, "get_data"))
+            else:
+                client.run_on_scheduler(lambda dask_scheduler: arm(dask_scheduler, "gather"))
+
+    def kill(self, victim):
+        self.processes[victim].kill()
 
     def stop(self):
         for process in self.processes:
@@ -173,10 +190,11 @@ def test_killing_the_sweep_and_running_it_again_resumes_to_the_same_rows(
     assert (folder / "results.csv").read_text() == (undisturbed / "results.csv").read_text()
 
 
+@pytest.mark.parametrize("end", [Cluster.kill, Cluster.die_at_the_next_result])
 @pytest.mark.parametrize(
     ("victim", "cause"), [(1, "the last Dask worker has died"), (0, "lost the Dask scheduler")]
 )
-def test_losing_the_last_worker_or_the_scheduler_gives_one_message(tmp_path, victim, cause):
+def test_losing_the_last_worker_or_the_scheduler_gives_one_message(tmp_path, victim, cause, end):
     onnx.save(one_conv().model(), tmp_path / "m.onnx")
     (tmp_path / "s.toml").write_text(f'models = "m.onnx"\ngrid.core.p_ox = {list(range(1, 99))}')
     impatient = "import cnnc.cli, cnnc.sweep.cluster as c; c.RESTART_SECONDS = 1; cnnc.cli.main()"
@@ -186,20 +204,45 @@ def test_losing_the_last_worker_or_the_scheduler_gives_one_message(tmp_path, vic
     sweep = subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True)
     try:
         wait_for(lambda: stored(tmp_path / "build/s"))
-        doomed.processes[victim].kill()
-        errors = sweep.communicate(timeout=30)[1]
+        end(doomed, victim)
+        errors = sweep.communicate(timeout=PATIENCE_SECONDS)[1]
     finally:
         sweep.kill()
         doomed.stop()
 
     notices = ("note: ", "warning: ", "sweeping: ")
-    message, hint = (line for line in errors.splitlines() if not line.startswith(notices))
+    lines = [line for line in errors.splitlines() if not line.startswith(notices)]
+    assert len(lines) == 2, errors
+    message, hint = lines
     files = list(tmp_path.glob("build/s/points/*.json"))
     assert sweep.returncode == 2
     assert cause in message
     assert f"{len(files)} of 98 points are stored" in message
     assert hint.endswith("run the same command again to resume")
     assert len(stored(tmp_path / "build/s")) == len(files)
+
+
+def test_what_a_worker_raises_is_its_points_error_even_if_it_is_a_timeout(cli, tmp_path):
+    def sabotage():
+        def measure(*_):
+            raise TimeoutError("the disk is asleep")
+
+        importlib.import_module("cnnc.sweep.job").measure = measure
+
+    onnx.save(one_conv().model(), "m.onnx")
+    Path("s.toml").write_text('models = "m.onnx"')
+    broken = Cluster(tmp_path)
+    broken.add_worker()
+    try:
+        with Client(broken.address) as client:
+            client.wait_for_workers(1, timeout=PATIENCE_SECONDS)
+            client.run(sabotage)
+        cli("sweep", "s.toml", "--scheduler", broken.address)
+    finally:
+        broken.stop()
+
+    (row,) = json.loads(Path("build/s/results.json").read_text())["rows"]
+    assert row["error"] == "TimeoutError: the disk is asleep"
 
 
 def test_a_local_cluster_runs_explicit_points_and_keeps_formulas_as_text(cli):
