@@ -60,7 +60,7 @@ def as_mac_nest(outer: Loop) -> MacNest | None:
     shape = {name: step for name, step in steps.items() if step is not None}
     fixed = [prefetch["words"], prefetch["stride"], inner.begin, inner.end, *shape.values()]
     fixed += [value for name, value in mac.items() if name not in ("sram", "tap")]
-    if len(shape) < len(steps) or any(variables(value) & counters for value in fixed):
+    if len(shape) < len(steps) or variables(*fixed) & counters:
         return None
     if outer.name in variables(mac["tap"]) or inner.name in variables(prefetch["sram"]):
         return None

@@ -34,7 +34,7 @@ def _roles(program: Program) -> Roles:
     bases: list[str | None] = []
     for statement in walk(program.body):
         if not isinstance(statement, Instruction):
-            timed |= {name for expr in statement.expressions for name in variables(expr)}
+            timed |= variables(*statement.expressions)
             timed |= {statement.name} if isinstance(statement, Let | Loop) else set()
             continue
         for operand, expr in statement.operands.items():

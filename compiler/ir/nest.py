@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import is_
 
 from compiler.ir.operator import Operator, Role
 from compiler.ir.sizes import ONE, Patch, Span
@@ -158,15 +159,17 @@ def defined(block: Block) -> set[str]:
 
 
 def _used(block: Block) -> set[str]:
-    return {name for s in walk(block) for expr in s.expressions for name in variables(expr)}
+    return variables(*(expr for statement in walk(block) for expr in statement.expressions))
 
 
 def rewrite(block: Block, rule: Callable[[Statement], Block | None]) -> Block:
     """Replace each statement for which `rule` gives a block, innermost first."""
     result: list[Statement] = []
     for statement in block:
-        if inner := {name: rewrite(body, rule) for name, body in statement.blocks.items()}:
-            statement = replace(statement, **inner)  # type: ignore[arg-type]
+        for name, body in statement.blocks.items():
+            if (changed := rewrite(body, rule)) is not body:
+                statement = replace(statement, **{name: changed})  # type: ignore[arg-type]
         replacement = rule(statement)
         result += (statement,) if replacement is None else replacement
-    return tuple(result)
+    unchanged = len(result) == len(block) and all(map(is_, result, block))
+    return block if unchanged else tuple(result)

@@ -20,7 +20,7 @@ def _pruned(block: Block) -> tuple[Block, set[str]]:
             body, needs = _pruned(inner)
             live |= needs - ({statement.name} if isinstance(statement, Loop) else set())
             statement = replace(statement, **{field: body})  # type: ignore[arg-type]
-        live.update(name for expr in statement.expressions for name in variables(expr))
+        live |= variables(*statement.expressions)
         kept.append(statement)
     return tuple(reversed(kept)), live
 

@@ -74,7 +74,12 @@ class _Frame:
         return self._lookup(expr.name) if isinstance(expr, Var) else np.int64(expr)  # type: ignore[arg-type]
 
     def array(self, expr: Expr) -> Array:
-        return np.broadcast_to(self.value(expr), self.size)
+        value = self.value(expr)
+        return np.asarray(value) if value.ndim else np.full(self.size, value)
+
+    def total(self, amount: Size) -> int:
+        """Over all passes."""
+        return int(amount.sum() if np.ndim(amount) else amount * self.size)
 
     def binding(self, let: Let) -> "_Frame":
         """The frame after a `let`. A name that is bound again must not change earlier uses."""
@@ -114,7 +119,7 @@ class _Unroller:
         return events.compress(events[AMOUNT] > 0, axis=1)
 
     def _spend(self, frame: _Frame, cost: ComputeCost) -> Array:
-        self.totals += [np.sum(part) if np.ndim(part) else part * frame.size for part in cost]
+        self.totals += [frame.total(part) for part in cost]
         return self._events(frame, Action.COMPUTE, cost.cycles)
 
     def _instruction(self, frame: _Frame, instruction: Instruction) -> Array:
@@ -129,7 +134,7 @@ class _Unroller:
         words = (operand("before") + operand("words") + operand("after")) * operand("runs")
         if "dram" in instruction.operands:
             base = terms(instruction.operands["dram"])[0]
-            self.dram_words[str(base)] += int(np.broadcast_to(words, frame.size).sum())
+            self.dram_words[str(base)] += frame.total(words)
         if name in _TRANSFERS:
             action = np.where(operand("chain"), _CHAINED, _TRANSFERS[name])
             return self._events(

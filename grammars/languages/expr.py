@@ -143,10 +143,14 @@ def equal(left: Expr, right: Expr) -> Expr:
     return apply("==", left, right)
 
 
-def variables(expr: Expr) -> set[str]:
-    if isinstance(expr, Binary):
-        return variables(expr.left) | variables(expr.right)
-    return {expr.name} if isinstance(expr, Var) else set()
+def variables(*exprs: Expr) -> set[str]:
+    names, parts = set(), list(exprs)
+    for part in parts:
+        if isinstance(part, Binary):
+            parts += part.left, part.right
+        elif isinstance(part, Var):
+            names.add(part.name)
+    return names
 
 
 def terms(expr: Expr) -> list[Expr]:
