@@ -45,11 +45,14 @@ class Cadence:
             "inner": ceil_div(work.geometry.in_channels, tile.in_channels),
         }
         self.turns = prod(self.counts.values())
-        self.regions = _regions(work, tile)
         self.wrapped = work.is_wrapped
         can_slide = work.is_regular and not self.wrapped
         self._sweeps = (self.counts["inner"] == 1) & (self.counts["row"] > 1) & can_slide
         self._periods: dict[frozenset[str], Size] = {}
+
+    @cached_property
+    def regions(self) -> dict[Key, Region]:
+        return _regions(self.work, self.tile)
 
     def _period_in(self, order: tuple[str, ...], moving: frozenset[str]) -> Size:
         """The passes of all loops inside the innermost one that really moves it."""

@@ -4,9 +4,8 @@ It has the causes of the accurate prediction, with averages in place of each tra
 to find the few plans that deserve that prediction.
 """
 
-from collections.abc import Iterable
 from functools import cached_property, reduce
-from operator import add
+from operator import add, iadd
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from compiler.ir.sizes import Size, larger
 from compiler.mapping.best.candidates import Candidates
 from compiler.mapping.best.cost import Cost
 from compiler.mapping.best.flows import Flows
-from compiler.mapping.best.ledgers import Ledger, Ledgers, compact
+from compiler.mapping.best.ledgers import Ledger, Ledgers, as_rows
 from grammars.target.machine import Target
 
 _HOLD_UP = 0.1  # of the time, when the mesh is as busy as the bottleneck
@@ -31,12 +30,6 @@ class Estimate(NamedTuple):
     cost: Cost
     idle_cycles: Size  # of the DRAM
     ahead_cycles: Size  # that the step before spends on this one's weights
-
-
-def _total(amounts: Iterable[Size]) -> Size:
-    """Most entries are a plain 0, and adding that to an array takes as long as any addition."""
-    terms = [amount for amount in amounts if not isinstance(amount, int) or amount]
-    return reduce(add, terms) if terms else 0
 
 
 class _Fixed(NamedTuple):
@@ -62,9 +55,8 @@ class Estimator:
         compute, cores, noc = self.flows.compute, self.flows.cores, self.target.noc
         pj = sum(self._ledgers.pj[name] * getattr(compute, name) for name in compute._fields[1:])
         configuring = cores * (_CONFIG_BITS / noc.flit_bits + noc.header_cycles)
-        return _Fixed(
-            *compact((compute.cycles, pj, configuring, 1 / self.flows.cadence.turns, cores))
-        )
+        amounts = (compute.cycles, pj, configuring, 1 / self.flows.cadence.turns, cores)
+        return _Fixed(*as_rows(amounts, len(cores)))
 
     def _time(self, ledger: Ledger) -> tuple[Size, Size]:
         """NoC cycles in all, and those in which the DRAM rests.
@@ -73,7 +65,7 @@ class Estimator:
         no arithmetic, and the last turn's arithmetic overlaps no load.
         """
         fixed, links = self._fixed, self._usable_links
-        computing = _total((fixed.compute_cycles, ledger.copying)) * self.target.clock_ratio
+        computing = (fixed.compute_cycles + ledger.copying) * self.target.clock_ratio
         last_turn = computing * fixed.turn_share
         dram = larger(larger(ledger.read_port, ledger.write_port), ledger.bus)
         dram = dram * self._ledgers.port_crowding
@@ -88,21 +80,22 @@ class Estimator:
         slowest = np.maximum(at_the_ends, in_mesh)
         # Waits in the mesh come in bursts: the nearer it is to the limit, the more it holds up.
         nearness = np.square(np.square(np.minimum(at_the_ends, in_mesh) / slowest))
-        slack = _SLACK_WEIGHT * (_total(limits) + in_mesh - slowest) + _HOLD_UP * slowest * nearness
-        return _total((fixed.configuring, slowest, slack, ledger.lag)), slowest - dram
+        slack = _SLACK_WEIGHT * (add(*limits) + in_mesh - slowest) + _HOLD_UP * slowest * nearness
+        return fixed.configuring + slowest + slack + ledger.lag, slowest - dram
 
     def estimate(self, homes: Homes, forward: tuple[Role, ...], preloaded: bool) -> Estimate:
         target, at, ratio = self.target, dict(homes), self.target.clock_ratio
-        entries = (
+        first, second, *others = (
             self._ledgers.of(
                 each, at.get(each.role), each.own_role in forward, preloaded and each.is_weights
             )
             for each in self.flows.work.operands
         )
-        ledger = Ledger(*map(_total, zip(*entries, strict=True)))
+        ledger = Ledger(*reduce(iadd, others, first + second))
         cycles, idle = (noc_cycles / ratio for noc_cycles in self._time(ledger))
         spreads = any(isinstance(home, Spread) for home in at.values())
         active = target.mesh.cores if spreads else self._fixed.cores
         cycle_pj = target.energy.idle_pj * active + self._ledgers.pj["cycles"]
         energy_pj = self._fixed.compute_pj + ledger.energy_pj + cycles * cycle_pj
-        return Estimate(Cost(cycles, energy_pj, ledger.dram_words), idle, ledger.ahead / ratio)
+        cost = Cost(cycles, energy_pj, ledger.dram_words.copy())  # or it would keep all rows alive
+        return Estimate(cost, idle, ledger.ahead / ratio)

@@ -7,7 +7,7 @@ from math import prod
 
 import numpy as np
 
-from compiler.ir.operator import IFMAP, OFMAP, ComputeCost, Layout, Role
+from compiler.ir.operator import FILTERS, IFMAP, OFMAP, ComputeCost, Layout, Role
 from compiler.ir.plans import Tile
 from compiler.ir.sizes import Patch, Region, Size, Span, ceil_div, larger, pick, smaller
 from compiler.ir.work import Operand
@@ -49,7 +49,7 @@ class Flows:
     def __init__(self, candidates: Candidates) -> None:
         self.work, self.core, self.cadence = candidates.work, candidates.core, candidates.cadence
         self.parts, self.extent = candidates.parts, candidates.extent
-        self.cores = prod(self.parts)
+        self.cores: Size = prod(self.parts)
         geometry, (_, _, height, width) = self.work.geometry, self.work.output
         counts, parts = self.cadence.counts, self.parts
         flat = self.work.layout == Layout.FLAT
@@ -76,12 +76,15 @@ class Flows:
             name: n / self.tiles[name] for name, n in zip(self.tiles, lengths, strict=True)
         }
 
-    def sharers(self, group: Role) -> Size:
-        """How many cores load the same words."""
-        dividing = self.work.dividing_axes(group)
-        return prod(
-            (count for axis, count in self.parts._asdict().items() if axis not in dividing), start=1
-        )
+    @cached_property
+    def sharers(self) -> dict[Role, Size]:
+        """How many cores load the same words, of the operands that can be forwarded."""
+        parts = self.parts._asdict()
+        dividing = {group: self.work.dividing_axes(group) for group in (IFMAP, FILTERS)}
+        return {
+            group: prod(count for axis, count in parts.items() if axis not in axes)
+            for group, axes in dividing.items()
+        }
 
     @cached_property
     def _busy_shares(self) -> dict[str, Size]:

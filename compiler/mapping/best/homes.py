@@ -6,7 +6,7 @@ import numpy as np
 
 from compiler.ir.geometry import Extent
 from compiler.ir.operator import Role
-from compiler.ir.plans import Grid, Home, Local, Spread, cuts_of, footprint
+from compiler.ir.plans import Cuts, Grid, Home, Local, Spread, cuts_of, footprint
 from compiler.ir.sizes import Patch, Region, Span, ceil_div
 from compiler.ir.work import Work
 from grammars.target.machine import Target
@@ -33,6 +33,12 @@ def spread_home(extent: Extent, target: Target) -> Spread:
     return by_rows if is_small else finest
 
 
+def _spans(cuts: Cuts) -> Span:
+    """Of all parts at once. An axis that is not cut is spared the cost of arrays."""
+    at = np.array(cuts)
+    return Span(at[:-1], at[1:] - at[:-1]) if len(cuts) > 2 else Span(*cuts)
+
+
 def _partition(spans: Span, parts: int, size: int) -> tuple[int, ...] | None:
     """The cuts, if the cores' spans follow each other from the start of an axis to its end."""
     begins, ends = (  # too few for `np.clip` to pay
@@ -49,8 +55,7 @@ def local_homes(work: Work, slices: Grid, target: Target) -> dict[Role, Local]:
     cores = prod(slices)
     if cores not in (slices.out_channels, slices.rows) or (cores > 1 and work.geometry.groups > 1):
         return {}
-    cuts = (np.array(each) for each in cuts_of(work, slices, target.core)[2:])
-    everyones = Region(0, *(Span(each[:-1], np.diff(each)) for each in cuts))
+    everyones = Region(0, *map(_spans, cuts_of(work, slices, target.core)[2:]))
     regions = work.regions(work.patches(Patch(everyones, Span(0, work.geometry.in_channels))))
     homes = {}
     for operand in filter(lambda each: each.whole, work.operands):

@@ -1,6 +1,6 @@
 """What moving one operand takes of each resource, for many pipelined plans at once."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from compiler.prediction.predict import routers_between
 from grammars.languages.packets import OVERHEAD_FLITS, REQUEST_FLITS, packet_words
 from grammars.target.energy import Activity, energy_of
 from grammars.target.machine import Target
+from grammars.tooling.arrays import Array
 
 _AMID_PEERS = 1.15  # how much slower ports are whose links also carry words between cores
 
@@ -50,8 +51,12 @@ class _Traffic(NamedTuple):
     on_links: Size  # and each link on their way
 
 
-def compact(amounts: Iterable[Size]) -> list[Size]:
-    return [each.astype(np.float32) if isinstance(each, np.ndarray) else each for each in amounts]
+def as_rows(amounts: Sequence[Size], candidates: int) -> Array:
+    """One block of single precision, so that one addition sums all entries of two ledgers."""
+    rows = np.empty((len(amounts), candidates), np.float32)
+    for at, amount in enumerate(amounts):
+        rows[at] = amount
+    return rows
 
 
 def _event_prices(target: Target) -> dict[str, float]:
@@ -73,7 +78,7 @@ class Ledgers:
         self.port_crowding = 1 + (target.dram.ports - 1) / np.asarray(self.cores, np.float32)
         if target.dram.ports > 1 and target.noc.peer_access:
             self.port_crowding *= _AMID_PEERS
-        self._known: dict[tuple[Role, Home, bool, bool], Ledger] = {}
+        self._known: dict[tuple[Role, Home, bool, bool], Array] = {}
 
     def _copied(self, flow: Flow) -> Ledger:
         cycles = 2 * flow.words / self.target.core.sram_words_per_cycle + flow.transfers / 2
@@ -111,7 +116,7 @@ class Ledgers:
         packets = transfers * np.ceil(flow.words / transfers / packet_words(noc))
         flits = flow.words / noc.flit_words + packets * OVERHEAD_FLITS
         pace = max(self.target.dmani_flit_cycles, noc.link_flit_cycles)
-        share = 1 / self.flows.sharers(operand.own_role) if forwarded else 1
+        share = 1 / self.flows.sharers[operand.own_role] if forwarded else 1
         routers = self._routers(operand, home, share)
         times = flits * pace + packets * noc.header_cycles, self._streaming(flits, packets, routers)
         return _Traffic(flow, operand.role != OFMAP, share, packets, flits, routers, *times)
@@ -177,7 +182,7 @@ class Ledgers:
 
     def _without_first(self, operand: Operand, forwarded: bool) -> Ledger:
         """The step before has loaded the first tile, though that may still have to be forwarded."""
-        whole = self.of(operand, None, forwarded, False)
+        whole = Ledger(*self.of(operand, None, forwarded, False))
         rest = 1 - self.flows.by_role[operand.role].exposed
         on_port = {name: getattr(whole, name) * rest for name in ("read_port", "write_port", "bus")}
         ahead = larger(whole.exposed_bus * self.port_crowding, whole.exposed_dmani)
@@ -187,7 +192,8 @@ class Ledgers:
         later = {"dmani": whole.dmani * rest, "flit_hops": whole.flit_hops * rest}
         return ledger._replace(**later, exposed_dmani=0, exposed_hops=0)
 
-    def of(self, operand: Operand, home: Home, forwarded: bool, preloaded: bool) -> Ledger:
+    def of(self, operand: Operand, home: Home, forwarded: bool, preloaded: bool) -> Array:
+        """A `Ledger` as rows."""
         key = (operand.role, home, forwarded, preloaded)
         if key not in self._known:
             if isinstance(home, Local):
@@ -196,5 +202,5 @@ class Ledgers:
                 ledger = self._without_first(operand, forwarded)
             else:
                 ledger = self._sent(operand, home, forwarded)
-            self._known[key] = Ledger(*compact(ledger))
+            self._known[key] = as_rows(ledger, len(self.cores))
         return self._known[key]

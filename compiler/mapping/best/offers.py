@@ -42,6 +42,8 @@ class Offer:
 class Table:
     candidates: Candidates
     target: Target
+    _unshared: dict[tuple[Role, ...], Array | None] = field(default_factory=dict)
+    _surcharges: dict[int, Array] = field(default_factory=dict)
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -59,11 +61,25 @@ class Table:
         regions, operands = self.candidates.cadence.regions, self.candidates.work.operands
         return np.asarray(sum(regions[each.role].words for each in operands if each.is_weights))
 
+    def surcharge(self, sram_words: int) -> Array:
+        """Infinite for the candidates that need more SRAM, and else 0."""
+        if sram_words not in self._surcharges:
+            too_large = self.candidates.sram > sram_words
+            self._surcharges[sram_words] = np.where(too_large, np.float32(np.inf), np.float32(0))
+        return self._surcharges[sram_words]
+
+    def unshared(self, roles: tuple[Role, ...]) -> Array | None:
+        """The candidates in which one of these has no core to be forwarded to, if there are any."""
+        if roles not in self._unshared:
+            alone = np.zeros(len(self.candidates.slicing), bool)
+            for role in roles:
+                alone |= self.estimator.flows.sharers[role] == 1
+            self._unshared[roles] = alone if alone.any() else None
+        return self._unshared[roles]
+
 
 def _least(values: Array, count: int) -> Array:
     """The head of a stable `argsort`, without sorting the rest."""
-    if count == 1:
-        return np.array([values.argmin()])
     last = min(count, len(values)) - 1
     near = np.flatnonzero(values <= np.partition(values, last)[last])
     return near[np.argsort(values[near], kind="stable")[:count]]
@@ -91,17 +107,20 @@ class Estimates:
                 worth = worth + query.felt * query.prices.cycles * self.estimate.ahead_cycles
             useful = worth if self.useless is None else np.where(self.useless, np.inf, worth)
             self.worths[query.prices, query.felt] = useful
-        worth, sram = self.worths[query.prices, query.felt], self.table.candidates.sram
+        worth = self.worths[query.prices, query.felt]
         if query.early_words is not None:
             worth = np.where(self.table.early + _ALIGNING > query.early_words, np.inf, worth)
-        if self.rows is not None:
-            worth, sram = worth[self.rows], sram[self.rows]
-        return np.where(sram > query.sram_words - _ALIGNING * self.preloaded, np.inf, worth)
+        worth = worth + self.table.surcharge(query.sram_words - _ALIGNING * self.preloaded)
+        return np.asarray(worth if self.rows is None else worth[self.rows])
 
     def best(self, query: Query, length: int) -> list[tuple[float, int]]:
         """The cheapest candidates. Repeats of a slicing pay, as the estimate errs alike on them."""
         values = self.values(query)
-        order = _least(values, 1 if length == 1 else _LOOKED_AT)
+        if length == 1:
+            at = int(values.argmin())
+            row = at if self.rows is None else int(self.rows[at])
+            return [(float(values[at]), row)] if values[at] < np.inf else []
+        order = _least(values, _LOOKED_AT)
         rows = order if self.rows is None else self.rows[order]
         columns = (values[order], rows, self.table.candidates.slicing[rows])
         repeats: dict[int, int] = defaultdict(int)

@@ -132,4 +132,5 @@ class Options:
         """An option, and the next best of its variant."""
         lister = self.listers[option.span, option.entries]
         offers = lister.shortlist(option.offer.choice.homes, option.query, length)
+        lister.forget()
         return [replace(option, offer=offer) for offer in offers]

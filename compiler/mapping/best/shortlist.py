@@ -118,12 +118,7 @@ class Shortlister:
             if work.layout == Layout.TRANSPOSED and homes:
                 continue
             for forward in self._forwards(work, homes):
-                alone = [
-                    table.estimator.flows.sharers(role) == 1
-                    for role in forward
-                    if self.pin.forward is None
-                ]
-                useless = np.logical_or.reduce(np.broadcast_arrays(*alone)) if alone else None
+                useless = table.unshared(forward) if self.pin.forward is None else None
                 if useless is None or not useless.all():
                     estimate = table.estimator.estimate(homes, forward, preloaded)
                     yield Estimates(table, homes, forward, preloaded, estimate, useless)
@@ -169,17 +164,18 @@ class Shortlister:
     def _fixed_by(self, homes: Homes) -> list[tuple[Work, Grid]] | None:
         """A local home fixes the slicing."""
         wanted = {role: home for role, home in homes if isinstance(home, Local)}
-        found = [(work, grid) for work, grid, own in self.locals if wanted.items() <= own.items()]
-        return found if wanted else None
+        if not wanted:
+            return None
+        return [(work, grid) for work, grid, own in self.locals if wanted.items() <= own.items()]
 
     def _for_homes(self, homes: Homes, preloaded: bool) -> list[Estimates]:
         """All local homes cost the same, so they share their estimates."""
         fixed = self._fixed_by(homes)
         pattern = tuple((role, _ANY_LOCAL if isinstance(at, Local) else at) for role, at in homes)
-        if (pattern, preloaded) not in self._estimated:
+        if (found := self._estimated.get((pattern, preloaded))) is None:
             tables = self._tables if fixed is None else self._local_tables
-            self._estimated[pattern, preloaded] = list(self._estimates(tables, pattern, preloaded))
-        found = self._estimated[pattern, preloaded]
+            found = list(self._estimates(tables, pattern, preloaded))
+            self._estimated[pattern, preloaded] = found
         if fixed is None:
             return found
         return [
@@ -214,7 +210,7 @@ class Shortlister:
         return dict(found.values())
 
     def forget(self) -> None:
-        """Free the estimates, which are large. They are made again if they are needed."""
+        """Free the estimates, which are large. Any thread that needs them makes them again."""
         self._tables, self._local_tables = (
             [Table(replace(each.candidates), self.target) for each in tables]
             for tables in (self._tables, self._local_tables)
