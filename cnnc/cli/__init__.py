@@ -9,8 +9,8 @@ import sys
 from cnnc.shadowing import check_not_shadowed
 
 _BAD_USAGE = 2
-_OBJECTS_BETWEEN_COLLECTIONS = 200_000  # a compile makes millions, and few cycles among them
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
+_OBJECTS_BETWEEN_COLLECTIONS = 1_000_000  # a compile makes millions, and few cycles among them
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # of glibc's malloc.h
 
 
 def _keep_freed_memory() -> None:
@@ -18,6 +18,7 @@ def _keep_freed_memory() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+        mallopt(_M_ARENA_MAX, 1)  # so that threads use what the main one has freed
 
 
 def main() -> None:
