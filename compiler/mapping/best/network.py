@@ -1,7 +1,8 @@
 """One MILP for the whole network: fusion, parts of the batch, plans, homes and prefetch."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from math import inf
 
 from compiler.ir.layers import Layer, Network
@@ -16,8 +17,11 @@ NO_BUDGET = Cost(inf, inf, inf)
 _TIE_BREAK = 1e-9
 _EDP_TOLERANCE = 1e-5
 _USABLE_IDLE = 0.85  # of the time in which a step leaves the DRAM idle
+_MANY_OPTIONS = 5000
+_BAND = 3  # the ratio of the longest load in a band to the shortest
 
 Stay = tuple[str, Home, int]  # a tensor, its home, and the entries of the batch that lie there
+Handover = tuple[Home, int]  # the same, of the tensor that one step leaves for the next
 
 
 def total_cost(options: Sequence[Option]) -> Cost:
@@ -25,7 +29,12 @@ def total_cost(options: Sequence[Option]) -> Cost:
 
 
 class NetworkMilp:
-    """`caps` limits the SRAM that may be in use during some layers."""
+    """`caps` limits the SRAM that may be in use during some layers.
+
+    With one delay for a border, the relaxation hides a load in idle time that no single option
+    before it has. Among many options, branching would take long to find that out, so each delay
+    is then split by handover and by band. Integer solutions cost the same.
+    """
 
     def __init__(
         self,
@@ -36,6 +45,7 @@ class NetworkMilp:
         caps: Mapping[Layer, int] | None = None,
     ) -> None:
         self.network, self.options, self.milp = network, options, Milp()
+        self._tight = len(options) > _MANY_OPTIONS
         self.picks = self.milp.binaries(len(options))
         self.position, self.users = network.positions, network.users
         # The options that run each layer, that begin with it, and that end with it.
@@ -119,7 +129,7 @@ class NetworkMilp:
 
     def _prefetch(self) -> list[Variable]:
         """For each border between steps, the time by which loading ahead delays the first."""
-        delays = []
+        delays: list[Variable] = []
         for at, numbers in list(self.starting.items()):
             preloaded = [each for each in numbers if self.options[each].offer.choice.preloaded]
             if not preloaded:
@@ -129,14 +139,41 @@ class NetworkMilp:
                 for entries in {self.options[each].entries for each in preloaded}:
                     lenders = self._with_part(before, entries)
                     self.milp.require(self._with_part(preloaded, entries) <= lenders)
-            loads = [self._ahead_cycles(self.options[each]) for each in preloaded]
-            longest = max(loads)
-            idle = [min(self._idle_cycles(self.options[each]), longest) for each in before]
-            needed = dot(loads, (self.picks[each] for each in preloaded))
-            hidden = dot(idle, (self.picks[each] for each in before))
-            delays.append(self.milp.amount())
-            self.milp.require(needed - hidden <= delays[-1])
+            earlier = self._by_handover(before, at)
+            for handover, later in self._by_handover(preloaded, at).items():
+                delays += self._delays(earlier[handover], later)
         return delays
+
+    def _by_handover(self, numbers: Sequence[int], at: int) -> dict[Handover | None, list[int]]:
+        """Options on one side of a border, by what the two steps there must agree on."""
+        if not self._tight:
+            return {None: list(numbers)}
+        tensor = self.network.layers[at - 1].output
+        groups: dict[Handover | None, list[int]] = defaultdict(list)
+        for number in numbers:
+            task = self.options[number].task
+            homes = {task.feature_maps[role]: home for role, home in task.choice.homes}
+            shared = homes.get(tensor) if at in self.users[tensor] else None
+            groups[shared, task.entries].append(number)
+        return groups
+
+    def _delays(self, before: Sequence[int], preloaded: Sequence[int]) -> Iterator[Variable]:
+        """The part of a load that idle time does not hide, within each band of lengths."""
+        loads = {each: self._ahead_cycles(self.options[each]) for each in preloaded}
+        idle = {each: self._idle_cycles(self.options[each]) for each in before}
+        edges = [max(loads.values())]
+        for load in sorted(loads.values(), reverse=True) if self._tight else ():
+            if load * _BAND < edges[-1]:
+                edges.append(load)
+        for high, low in pairwise([*edges, 0.0]):
+            delay = self.milp.amount()
+            needed, hidden = (self._within(side, low, high) for side in (loads, idle))
+            self.milp.require(needed - hidden <= delay)
+            yield delay
+
+    def _within(self, cycles: Mapping[int, float], low: float, high: float) -> Linear:
+        parts = {each: min(time, high) - low for each, time in cycles.items() if time > low}
+        return dot(parts.values(), (self.picks[each] for each in parts))
 
     def _ahead_cycles(self, option: Option) -> float:
         """What preloading takes of the DRAM, in all runs."""
