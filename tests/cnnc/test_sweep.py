@@ -205,7 +205,7 @@ def test_losing_the_last_worker_or_the_scheduler_gives_one_message(tmp_path, vic
     try:
         wait_for(lambda: stored(tmp_path / "build/s"))
         end(doomed, victim)
-        errors = sweep.communicate(timeout=PATIENCE_SECONDS)[1]
+        errors = sweep.communicate(timeout=30)[1]
     finally:
         sweep.kill()
         doomed.stop()
