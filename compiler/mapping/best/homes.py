@@ -35,8 +35,10 @@ def spread_home(extent: Extent, target: Target) -> Spread:
 
 def _spans(cuts: Cuts) -> Span:
     """Of all parts at once. An axis that is not cut is spared the cost of arrays."""
+    if len(cuts) == 2:
+        return Span(*cuts)
     at = np.array(cuts)
-    return Span(at[:-1], at[1:] - at[:-1]) if len(cuts) > 2 else Span(*cuts)
+    return Span(at[:-1], at[1:] - at[:-1])
 
 
 def _partition(spans: Span, parts: int, size: int) -> tuple[int, ...] | None:
